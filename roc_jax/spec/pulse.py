@@ -1,0 +1,53 @@
+"""A waveform, held constant over each slice."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from . import checks
+
+
+class Pulse(eqx.Module):
+    """Amplitudes of shape (slices, controls), each held over one of equal slices of `duration`.
+
+    An amplitude times its control's operator is an angular frequency. A flat array is one control.
+    """
+
+    amplitudes: Float[np.ndarray, "slices controls"]
+    duration: float = eqx.field(static=True)
+
+    def __init__(self, amplitudes: Any, duration: float) -> None:
+        array = amplitudes
+        if not checks.is_traced(amplitudes):
+            array = checks.as_real(amplitudes, "amplitudes")
+            array.flags.writeable = False
+        if array.ndim not in (1, 2) or not array.size:
+            raise ValueError(f"amplitudes must have shape (slices, controls), got {array.shape}")
+        self.amplitudes = array.reshape(len(array), -1)
+        self.duration = checks.as_positive(duration, "duration")
+
+    @property
+    def slices(self) -> int:
+        return len(self.amplitudes)
+
+    @property
+    def times(self) -> Float[np.ndarray, " slices"]:
+        """The start of each slice."""
+        return np.arange(self.slices) * self.duration / self.slices
+
+    def __call__(self, time: Any) -> Float[np.ndarray, "*time controls"]:
+        """Return the amplitudes at a time: zero outside of the pulse, and never interpolated.
+
+        An edge between two slices belongs to the later one, and the end to the last.
+        """
+        position = checks.as_real(time, "time") / self.duration * self.slices
+        slack = 1e-9
+        index = np.floor(position + slack).clip(0, self.slices - 1).astype(int)
+        inside = (position >= -slack) & (position <= self.slices + slack)
+        return np.where(inside[..., None], self.amplitudes[index], 0.0)
+
+    def __repr__(self) -> str:
+        controls = self.amplitudes.shape[1]
+        return f"Pulse({self.slices} slices × {controls} controls, duration={self.duration:g})"

@@ -1,0 +1,175 @@
+"""The device: its drift, its controls and the states that matter."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Complex, Float
+
+from . import checks
+from .checks import Fixed
+from .size import MAX_CONTROLS, check_size
+
+
+class Carrier(eqx.Module):
+    """The factor cos(frequency · t + phase), which runs inside each slice.
+
+    `frequency` is angular, and t counts from the start of the pulse.
+    """
+
+    frequency: float = eqx.field(static=True)
+    phase: float = eqx.field(static=True)
+
+    def __init__(self, frequency: float, phase: float = 0.0) -> None:
+        self.frequency = checks.as_number(frequency, "the carrier's frequency")
+        self.phase = checks.as_number(phase, "the carrier's phase")
+
+
+def as_carrier(carrier: Any, owner: str) -> Carrier | None:
+    """Check an optional carrier."""
+    return checks.as_instance(
+        carrier, Carrier | None, f"the carrier of {owner}", "a Carrier(frequency, phase) or None"
+    )
+
+
+class Control(eqx.Module):
+    """The term u(t) · operator of the Hamiltonian, with u held over each slice.
+
+    `bounds` are the lowest and highest amplitude that a search may use; `None` leaves it free.
+    With a `carrier` the term is u(t) cos(ωt + φ) · operator.
+    """
+
+    name: str = eqx.field(static=True)
+    _operator: Fixed = eqx.field(static=True)
+    bounds: tuple[float, float] | None = eqx.field(static=True)
+    carrier: Carrier | None
+
+    def __init__(
+        self,
+        name: str,
+        operator: Any,
+        bounds: Sequence[float] | None = None,
+        carrier: Carrier | None = None,
+    ) -> None:
+        self.name = checks.as_name(name, "a control's name")
+        owner = f"control {name!r}"
+        self._operator = Fixed(checks.as_hermitian(operator, f"the operator of {owner}"))
+        self.bounds = _as_bounds(bounds, f"the bounds of {owner}")
+        self.carrier = as_carrier(carrier, owner)
+
+    @property
+    def operator(self) -> Complex[np.ndarray, "d d"]:
+        return self._operator.array
+
+
+def _as_bounds(bounds: Any, what: str) -> tuple[float, float] | None:
+    if bounds is None:
+        return None
+    try:
+        lower, upper = (float(bound) for bound in bounds)
+    except (TypeError, ValueError):
+        raise TypeError(f"{what} must be a pair (lower, upper) or None, got {bounds!r}") from None
+    if not lower < upper:
+        raise ValueError(f"{what} must be (lower, upper) with lower < upper, got {(lower, upper)}")
+    return None if (lower, upper) == (-np.inf, np.inf) else (lower, upper)
+
+
+def as_states(subspace: Any, dimension: int, what: str) -> Complex[np.ndarray, "d k"]:
+    """Convert `None`, indices, a list of kets or a matrix of states to orthonormal columns."""
+    if subspace is None:
+        return np.eye(dimension, dtype=complex)
+    if isinstance(subspace, Sequence) and subspace and hasattr(subspace[0], "full"):
+        subspace = np.hstack([checks.as_array(ket, what) for ket in subspace])
+    array = checks.as_array(subspace, what)
+    if array.ndim == 1:
+        indices = array.real.astype(int)
+        valid = array.size and (indices == array).all() and len(set(indices)) == len(indices)
+        if not valid or indices.min() < 0 or indices.max() >= dimension:
+            raise ValueError(
+                f"{what} must list different indices from 0 to {dimension - 1}, got {subspace!r}"
+            )
+        return np.eye(dimension, dtype=complex)[:, indices]
+    if array.ndim != 2 or len(array) != dimension:
+        raise ValueError(
+            f"{what} must be indices or a matrix of shape ({dimension}, k), got shape {array.shape}"
+        )
+    return checks.as_isometry(subspace, what, "have orthonormal columns")
+
+
+class System(eqx.Module):
+    """The Hamiltonian H(t) = drift + Σ controls, in angular frequency with ħ = 1.
+
+    `subspace` holds the k computational states, as indices or as the columns of a d×k matrix;
+    whatever leaves them counts as error. `mixture` lists pairs (probability, subspace) for a
+    device that starts in one of several such subspaces, as thermal motion does. `verify` averages
+    over it; the budget and the search use `subspace` alone.
+    """
+
+    _drift: Fixed = eqx.field(static=True)
+    controls: tuple[Control, ...]
+    _subspace: Fixed = eqx.field(static=True)
+    _mixture: tuple[tuple[float, Fixed], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        drift: Any,
+        controls: Sequence[Control],
+        subspace: Any = None,
+        mixture: Sequence[tuple[float, Any]] = (),
+    ) -> None:
+        self._drift = Fixed(checks.as_hermitian(drift, "drift"))
+        dimension = len(self._drift.array)
+        self.controls = checks.as_tuple(controls, Control, "controls", "Control")
+        count = len(self.controls)
+        if not count:
+            raise ValueError("controls must hold at least one Control")
+        check_size(count, MAX_CONTROLS, "the number of controls", 16e3 * count * dimension**2)
+        checks.check_unique((control.name for control in self.controls), "controls")
+        for control in self.controls:
+            what = f"the operator of control {control.name!r}"
+            checks.check_shape(control.operator, dimension, what)
+        self._subspace = Fixed(as_states(subspace, dimension, "subspace"))
+        self._mixture = _as_mixture(mixture, self._subspace.array.shape)
+
+    @property
+    def drift(self) -> Complex[np.ndarray, "d d"]:
+        return self._drift.array
+
+    @property
+    def subspace(self) -> Complex[np.ndarray, "d k"]:
+        """The computational states, as columns."""
+        return self._subspace.array
+
+    @property
+    def mixture(self) -> tuple[tuple[float, Complex[np.ndarray, "d k"]], ...]:
+        return tuple((probability, states.array) for probability, states in self._mixture)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.drift)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The controls' names, in the order of a pulse's columns."""
+        return tuple(control.name for control in self.controls)
+
+    @property
+    def bounds(self) -> Float[np.ndarray, "2 controls"]:
+        """The lower and the upper bounds, infinite where a control has none."""
+        return np.array([control.bounds or (-np.inf, np.inf) for control in self.controls]).T
+
+
+def _as_mixture(mixture: Any, shape: tuple[int, ...]) -> tuple[tuple[float, Fixed], ...]:
+    members = []
+    for probability, subspace in mixture:
+        states = as_states(subspace, shape[0], "each subspace of mixture")
+        if states.shape != shape:
+            raise ValueError(
+                f"each subspace of mixture must have {shape[1]} states, as subspace has"
+            )
+        members.append((checks.as_positive(probability, "a probability of mixture"), Fixed(states)))
+    total = sum(probability for probability, _ in members)
+    if members and abs(total - 1) > 1e-9:
+        raise ValueError(f"the probabilities of mixture must add up to 1, got {total:.6g}")
+    return tuple(members)
