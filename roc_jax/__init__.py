@@ -7,6 +7,10 @@ import os as _os
 
 import jax as _jax
 
+from .cost.objectives import Infidelity, PaperObjective, cost
+from .engines.columns import ColumnEngine
+from .engines.dense import DenseEngine
+from .engines.reference import ReferenceEngine
 from .spec.limits import AbstractLimit, Bandwidth, MaxStep, Modulus, ZeroEnds
 from .spec.line import AbstractResponse, GaussianResponse, Line, LowPass, StepResponse
 from .spec.noise import ControlGain, Correlated, HigherOrder, Joint, Lindblad, Static
@@ -20,3 +24,5 @@ from .spec.targets import AbstractTarget, BesideSpectators, Gate, Memory, Sensin
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
+
+from . import models

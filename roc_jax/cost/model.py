@@ -1,0 +1,148 @@
+"""A problem made ready to run: planned once, and then a pure function of the amplitudes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..engines.choice import FastEngine
+from ..engines.task import AbstractEngine, AbstractPlan, Outcome
+from ..spec import checks
+from ..spec.grid import Amplitudes
+from ..spec.line import filtered
+from ..spec.problem import Problem, grid_of
+from .lowering import Lowered, lower
+
+_SPARE = 8
+
+
+class Model(eqx.Module):
+    """A plan, with the way from a pulse to the angles that it takes, and their allowed range."""
+
+    plan: AbstractPlan
+    gains: Float[np.ndarray, " controls"]
+    kernel: Float[np.ndarray, "steps controls"] | None
+    reach: Float[np.ndarray, "2 controls"]
+    oversample: int = eqx.field(static=True)
+    single: bool = eqx.field(static=True, default=False)
+
+    def angles(self, amplitudes: Amplitudes) -> Float[Array, "steps controls"]:
+        if self.kernel is not None:
+            amplitudes = filtered(amplitudes, self.kernel, self.oversample, jnp)
+        return jnp.asarray(amplitudes * self.gains)
+
+    def covers(self, amplitudes: Amplitudes) -> Array:
+        angles = self.angles(amplitudes)
+        return jnp.all((angles >= self.reach[0]) & (angles <= self.reach[1]))
+
+    def evolve(self, amplitudes: Amplitudes) -> Outcome:
+        angles = self.angles(amplitudes)
+        with jax.default_matmul_precision("highest"):
+            if not self.single:
+                return self.plan.evolve(angles)
+            outcome = self.plan.evolve(angles.astype(np.float32))
+        return jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, angles.dtype)), outcome)
+
+    def in_single_precision(self) -> "Model":
+        def cast(array: Any) -> Any:
+            return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
+
+        plan = jax.tree.map(cast, self.plan)
+        return Model(plan, self.gains, self.kernel, self.reach, self.oversample, single=True)
+
+
+def _skeleton(structure: Any) -> Problem:
+    """Return a problem at unit strengths. All that a plan depends on is in its structure."""
+    return jax.tree.unflatten(structure, [np.float64(1)] * structure.num_leaves)
+
+
+@functools.lru_cache(maxsize=32)
+def _lowered(structure: Any, view: str) -> Lowered:
+    return lower(_skeleton(structure), view)
+
+
+def lowered_of(problem: Problem, view: str) -> Lowered:
+    return _lowered(jax.tree.structure(problem), view)
+
+
+def _usual_reach(problem: Problem, gains: np.ndarray, kernel: np.ndarray | None) -> np.ndarray:
+    """Return the angles that the bounds allow, or generous ones where there are no bounds."""
+    grid = grid_of(problem)
+    reach = np.array([grid.lower, grid.upper]) * gains
+    finite = np.where(np.isfinite(reach), abs(reach), 0).max(0)
+    free = np.maximum(np.clip(16 * np.pi / problem.steps, 0.25, np.pi), 2 * finite)
+    reach = np.where(np.isfinite(reach), reach, np.outer([-1, 1], free))
+    lower, upper = reach[0].clip(None, 0), reach[1].clip(0)
+    if kernel is not None:
+        same, opposite = kernel.clip(0).sum(0), kernel.clip(None, 0).sum(0)
+        lower, upper = same * lower + opposite * upper, same * upper + opposite * lower
+    slack = 1e-3 * (upper - lower) + 1e-300
+    return np.array([lower - slack, upper + slack])
+
+
+@functools.lru_cache(maxsize=32)
+def _model(structure: Any, view: str, engine: AbstractEngine, purpose: str, wider: float) -> Model:
+    problem, lowered = _skeleton(structure), _lowered(structure, view)
+    line = problem.line
+    kernel = line and line.kernel(problem.system.names, problem.steps, problem.step)
+    reach = _usual_reach(problem, lowered.gains, kernel)
+    if wider > 1:
+        reach = np.outer([-wider, wider], abs(reach).max(0))
+    plan = engine.plan(lowered.task, reach, purpose)
+    return Model(plan, lowered.gains, kernel, reach, line.oversample if line else 1)
+
+
+def model_of(
+    problem: Problem, view: str, engine: Any, purpose: str = "score", wider: float = 1
+) -> Model:
+    """Return the model for the usual amplitudes, or for `wider` times as large ones."""
+    engine = FastEngine() if engine is None else engine
+    checks.as_instance(engine, AbstractEngine, "engine", "an engine such as ReferenceEngine()")
+    return _model(jax.tree.structure(problem), view, engine, purpose, wider)
+
+
+def models_for(
+    problem: Problem, amplitudes: Any, view: str, engine: Any, purpose: str = "score"
+) -> tuple[Model, ...]:
+    """Return a model that covers known amplitudes, or for unknown ones a usual and a spare."""
+    usual = model_of(problem, view, engine, purpose)
+    if amplitudes is None or checks.is_traced(amplitudes):
+        return usual, model_of(problem, view, engine, "spare", _SPARE)
+    if usual.kernel is not None:
+        amplitudes = filtered(amplitudes, usual.kernel, usual.oversample, np)
+    angles = amplitudes * usual.gains
+    if ((angles >= usual.reach[0]) & (angles <= usual.reach[1])).all():
+        return (usual,)
+    excess = (abs(angles).max(0) / abs(usual.reach).max(0)).max()
+    if abs(angles).max() > 1e7:
+        raise ValueError(
+            f"the amplitudes turn the state by {abs(angles).max():.3g} rad in one slice, which "
+            "double precision cannot follow: check their unit"
+        )
+    return (model_of(problem, view, engine, purpose, 2 ** np.ceil(np.log2(max(excess, 1) + 1e-6))),)
+
+
+@jax.custom_batching.custom_vmap
+def _for_all(flag: Array) -> Array:
+    """Under `vmap`, answer once for the whole batch, so that only one branch runs."""
+    return flag
+
+
+@_for_all.def_vmap
+def _for_all_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _for_all(jnp.all(flag)), False
+
+
+def on_first_that_covers(
+    function: Callable[[Model], Any], models: tuple[Model, ...], amplitudes: Amplitudes
+) -> Any:
+    """Run a function on the usual model or, if the amplitudes lie outside of it, on the spare."""
+    if len(models) == 1:
+        return function(models[0])
+    usual = _for_all(models[0].covers(jax.lax.stop_gradient(amplitudes)))
+    return jax.lax.cond(usual, lambda: function(models[0]), lambda: function(models[1]))

@@ -1,0 +1,1 @@
+"""Propagators: the reference engine and the fast ones, behind one interface."""

@@ -1,0 +1,164 @@
+"""The fast engine for small dimensions, which carries the whole U(t)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ..spec.size import check_memory
+from . import kernel, legendre, rates, symmetry
+from .series import Series, expand
+from .stack import Stack, accumulate, dagger, product, running_sum
+from .symmetry import adjoint
+from .table import Table, tabulate
+from .task import AbstractEngine, AbstractPlan, Angles, Order, Outcome, Reach, Task, Term, parents
+
+_MAX_MOMENTS = 160
+
+
+class DenseEngine(AbstractEngine):
+    """Carries the whole propagator, in the blocks that the problem's symmetries allow.
+
+    Each step gives its propagator and the Legendre moments of each noise operator in the toggling
+    frame. Every line of the budget follows from these moments, for any spectrum and without a fit.
+    It takes every problem, at a cost that grows as the cube of the dimension.
+    """
+
+    def plan(self, task: Task, reach: Reach, purpose: str = "score") -> "DensePlan":
+        sources = [*task.sources, *([(Term(task.watch),)] if task.watch is not None else [])]
+        bases, rotations = _blocks(task, [term.matrix for source in sources for term in source])
+        low, high = rates.energy_range(task, reach)
+        centre = (low + high) / 2
+
+        deep = {source for order in task.orders if len(order) > 1 for source in order}
+        turn = high - low + 3 * task.fastest_carrier
+        nodes = legendre.moments_for(turn, 1e-7) + max(map(len, task.orders)) // 2 if deep else 1
+        needs = [rates.channel_moments(task, reach, channel) for channel in task.channels]
+        moments = [nodes if index in deep else 1 for index in range(len(sources))]
+        for channel, need in zip(task.channels, needs, strict=True):
+            for index in channel.sources:
+                moments[index] = max(moments[index], need)
+        if max(moments, default=0) > _MAX_MOMENTS:
+            raise ValueError(
+                f"the state turns by up to {turn:.3g} rad in one slice, too fast to follow a noise "
+                "within it: use more slices, or check the units of the drift and the amplitudes"
+            )
+        size = 16.0 * task.steps * len(bases) * bases.shape[-1] ** 2
+        check_memory(size * (10 + 5 * sum(moments)), "the dense engine", "Use fewer slices.")
+
+        def local(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+            return tuple(t._replace(matrix=adjoint(bases) @ t.matrix @ bases) for t in terms)
+
+        drift = adjoint(bases) @ (task.drift - centre * np.eye(len(task.drift))) @ bases
+        parts = drift, local(task.controls), list(zip(map(local, sources), moments, strict=True))
+        table = None if task.fastest_carrier else tabulate(*parts, reach)
+        memory = 8e6 if purpose == "spare" else 4e8
+        first = tuple(map(int, np.cumsum([0, *moments])))
+        return DensePlan(
+            steps=table or expand(*parts, task.steps, (high - low) / 2, memory),
+            bases=bases * np.exp(-1j * centre * task.steps),
+            rotations=rotations,
+            held=(np.linalg.norm(rotations, axis=2).T > 0.5).astype(float),
+            kernels=tuple(
+                kernel.kernel_of(channel.spectrum, task.step, task.steps, need, task.ordered)
+                for channel, need in zip(task.channels, needs, strict=True)
+            ),
+            channels=tuple(
+                (tuple(first[s] + p for s in channel.sources for p in range(need)), channel.outside)
+                for channel, need in zip(task.channels, needs, strict=True)
+            ),
+            first=first,
+            orders=task.orders,
+            nodes=nodes,
+            watched=task.watch is not None,
+            ordered=task.ordered,
+        )
+
+
+def _blocks(task: Task, operators: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bases of the blocks that hold inputs, and how those make up the task's inputs."""
+    controls = (control.matrix for control in task.controls)
+    found = symmetry.sectors(
+        [task.drift, task.inputs @ adjoint(task.inputs), *controls, *operators]
+    )
+    used = [basis for basis in found if np.linalg.norm(adjoint(basis) @ task.inputs) > 0.5]
+    bases, rotations = zip(
+        *(symmetry.share_of(task.inputs, basis) for basis in symmetry.packed(used)), strict=True
+    )
+    return symmetry.padded(bases), symmetry.padded(rotations)
+
+
+class DensePlan(AbstractPlan):
+    """In each block, the inputs are the first basis states, as far as `held` marks them.
+
+    The moments of source s are the rows `first[s]` and up. A channel lists its rows.
+    """
+
+    steps: Table | Series
+    bases: Complex[np.ndarray, "blocks d n"]
+    rotations: Complex[np.ndarray, "blocks columns k"]
+    held: Float[np.ndarray, "columns blocks"]
+    kernels: tuple[kernel.Kernel, ...]
+    channels: tuple[tuple[tuple[int, ...], bool], ...] = eqx.field(static=True)
+    first: tuple[int, ...] = eqx.field(static=True)
+    orders: tuple[Order, ...] = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)
+    watched: bool = eqx.field(static=True)
+    ordered: bool = eqx.field(static=True)
+
+    def evolve(self, angles: Angles) -> Outcome:
+        steps, moments = self.steps(angles)
+        totals = accumulate(steps)
+        frames, end = totals[..., :-1], totals[..., -1:]
+        held, count = self.held[..., None], self.rotations.shape[-1]
+        inputs = jnp.eye(len(steps), len(held), dtype=angles.dtype)[:, :, None, None] * held
+        toggled = product(dagger(frames), product(moments, frames[:, : len(held)] * held))
+
+        def trace(stack: Stack) -> Stack:
+            return jnp.sum(stack * inputs, (-4, -3, -2), keepdims=True) / count
+
+        values = []
+        for (rows, outside), covariance in zip(self.channels, self.kernels, strict=True):
+            x = jnp.stack([toggled[row] for row in rows])
+            if self.ordered:
+                values.append(kernel.ordered_square(covariance, x))
+                continue
+            x = x * (1 - inputs.sum(1, keepdims=True)) if outside else x - trace(x) * inputs
+            values.append(kernel.mean_square(covariance, x) / count)
+
+        means = toggled.sum(-1, keepdims=True)
+        deep = self._deep_terms(frames, moments, inputs)
+        terms = [deep[o] if len(o) > 1 else -1j * means[self.first[o[0]]] for o in self.orders]
+        states = product(end, jnp.stack([inputs + 0j, *terms]))[..., 0]
+        states = jnp.einsum(
+            "bdi,oijb,bjk->odk", self.bases, states, self.rotations, precision="highest"
+        )
+        watch = jnp.zeros((), angles.dtype)
+        if self.watched:
+            watch = trace(means[-1]).real.sum() / len(angles)
+        return Outcome(states[0], states[1:], jnp.array(values, angles.dtype), watch)
+
+    def _deep_terms(self, frames: Stack, moments: Stack, inputs: Stack) -> dict[Order, Stack]:
+        """Solve T′ₐ = −i Σ Ẽₛ Tₐ₋ₛ by Gauss collocation, for the sources of higher orders."""
+        sources = {source for order in self.orders if len(order) > 1 for source in order}
+        nodes, weights = legendre.gauss(self.nodes)
+        at_nodes, weights, integral = (
+            jnp.asarray(array, inputs.dtype)
+            for array in (
+                legendre.polynomials(nodes, self.nodes),
+                weights,
+                legendre.integration(self.nodes),
+            )
+        )
+        toggled = {}
+        for source in sources:
+            values = jnp.tensordot(at_nodes, moments[self.first[source] :][: self.nodes], 1)
+            toggled[source] = product(dagger(frames), product(values, frames))
+        inner: dict[Order, Stack] = {(): inputs}
+        final = {}
+        for order in (order for order in self.orders if sources.issuperset(order)):
+            slope = -1j * sum(product(toggled[s], inner[rest]) for s, rest in parents(order))
+            sums = running_sum(jnp.tensordot(weights, slope, 1))
+            inner[order] = sums[..., :-1] + jnp.tensordot(integral, slope, 1)
+            final[order] = sums[..., -1:]
+        return final

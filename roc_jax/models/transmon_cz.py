@@ -1,0 +1,116 @@
+"""The CZ gate between two transmons, by tuning the frequency of the first."""
+
+import equinox as eqx
+import numpy as np
+import scipy.optimize
+
+import roc_jax as roc
+
+from ._parts import TAU, check, check_levels, lowering, placed
+
+
+def transmon_cz(
+    *,
+    frequency1_ghz: float = 7.5,
+    frequency2_ghz: float = 6.5,
+    anharmonicity1_mhz: float = -300.0,
+    anharmonicity2_mhz: float = -300.0,
+    coupling_mhz: float = 25.0,
+    levels: int = 4,
+    duration_ns: float = 22.0,
+    slices: int = 220,
+    lowest_ghz: float = -1.5,
+    highest_ghz: float = 0.5,
+    max_step_ghz: float = 0.25,
+    smoothing_ns: float = 0.2,
+    coupling_noise_khz: float = 50.0,
+    anharmonicity_noise_mhz: float = 0.5,
+    dephasing_rad_per_s: float = 5e6,
+    dephasing_low_khz: float = 10.0,
+    dephasing_high_mhz: float = 100.0,
+) -> roc.Problem:
+    """Return the CZ of arXiv:2403.00298 at its strongest noise. Time is in ns.
+
+    H = Σᵢ [ωᵢ nᵢ + (αᵢ/2) nᵢ(nᵢ − 1)] − J (a₁ − a₁†)(a₂ − a₂†) + u(t) n₁. The target is a CZ on the
+    dressed idle states, with free Z phases.
+
+    Args:
+        frequency1_ghz: The idle frequency of the tunable transmon.
+        frequency2_ghz: The frequency of the other transmon.
+        anharmonicity1_mhz: The anharmonicity of the tunable transmon.
+        anharmonicity2_mhz: The anharmonicity of the other transmon.
+        coupling_mhz: The coupling J.
+        levels: The levels of each transmon. Pulses are checked with one more.
+        duration_ns: The length of the pulse.
+        slices: The number of slices.
+        lowest_ghz: The lowest frequency shift u.
+        highest_ghz: The highest frequency shift u.
+        max_step_ghz: The largest step of u between slices, from zero and back to zero.
+        smoothing_ns: The width of the Gaussian that smooths a searched pulse. Zero turns it off.
+        coupling_noise_khz: The rms of a static shift of J.
+        anharmonicity_noise_mhz: The rms of a static shift of the first anharmonicity.
+        dephasing_rad_per_s: The rms of 1/f noise on the first frequency, as an angular frequency.
+        dephasing_low_khz: The low end of that noise's band.
+        dephasing_high_mhz: The high end of that noise's band.
+    """
+    check(
+        locals(),
+        positive="duration_ns max_step_ghz dephasing_low_khz dephasing_high_mhz",
+        strengths="smoothing_ns coupling_noise_khz anharmonicity_noise_mhz dephasing_rad_per_s",
+    )
+    check_levels([levels], 3, (levels + 1) ** 2)
+    first, second = TAU * frequency1_ghz, TAU * frequency2_ghz
+    alpha1, alpha2 = TAU * 1e-3 * anharmonicity1_mhz, TAU * 1e-3 * anharmonicity2_mhz
+    band = TAU * 1e-6 * dephasing_low_khz, TAU * 1e-3 * dephasing_high_mhz
+    crossings = tuple(second - first + shift for shift in (-alpha1, 0.0, alpha2))
+
+    def build(size: int, finer: roc.Problem | None) -> roc.Problem:
+        a1, a2 = (placed(lowering(size), site, [size, size]) for site in (0, 1))
+        n1, n2 = a1.T @ a1, a2.T @ a2
+        kerr1, kerr2 = (n @ (n - np.eye(size**2)) / 2 for n in (n1, n2))
+        exchange = -(a1 - a1.T) @ (a2 - a2.T)
+        drift = first * n1 + second * n2 + alpha1 * kerr1 + alpha2 * kerr2
+        drift += TAU * 1e-3 * coupling_mhz * exchange
+        idle = np.linalg.eigh(drift)[1]
+        bare = [0, 1, size, size + 1]
+        nearest = scipy.optimize.linear_sum_assignment(-abs(idle[bare]))[1]
+        dressed = idle[:, nearest] * np.where(idle[bare, nearest] < 0, -1, 1)
+        control = roc.Control("u", n1, bounds=(TAU * lowest_ghz, TAU * highest_ghz))
+        top = np.flatnonzero(np.maximum(n1, n2).diagonal() > size - 1.5)
+        return roc.Problem(
+            roc.System(drift, [control], subspace=dressed),
+            target=roc.Gate(np.diag([1, 1, 1, -1]), virtual_z=True),
+            noise=[
+                roc.Static("coupling", exchange, rms=TAU * 1e-6 * coupling_noise_khz),
+                roc.Static("anharmonicity", kerr1, rms=TAU * 1e-3 * anharmonicity_noise_mhz),
+                roc.Correlated("dephasing", n1, roc.PowerLaw(1e-9 * dephasing_rad_per_s, *band)),
+            ],
+            duration=duration_ns,
+            slices=slices,
+            time_unit="ns",
+            shape=roc.Smooth(smoothing_ns) if smoothing_ns else None,
+            limits=[roc.MaxStep(TAU * max_step_ghz)],
+            truncation=finer and roc.Truncation(top, finer, penalty=0.0),
+            proposal=_Dwells(crossings, TAU * max_step_ghz),
+        )
+
+    return build(levels, build(levels + 1, None))
+
+
+class _Dwells(roc.AbstractProposal):
+    """Starts that rest on the level crossings 11–20, 10–01 and 11–02, in a random sequence."""
+
+    crossings: tuple[float, ...] = eqx.field(static=True)
+    max_step: float = eqx.field(static=True)
+
+    @property
+    def effort(self) -> dict[str, int]:
+        return {"starts": 64, "iterations": 1500, "memory": 60}
+
+    def __call__(self, rng: np.random.Generator, problem: roc.Problem) -> np.ndarray:
+        count = rng.integers(3, 8)
+        edges = np.sort(rng.uniform(0, problem.slices, count - 1))
+        index = np.arange(problem.slices)
+        amplitudes = rng.choice(self.crossings, count)[np.searchsorted(edges, index)]
+        ramp = 0.8 * self.max_step * np.minimum(index + 1, index[::-1] + 1)
+        return amplitudes.clip(-ramp, ramp)[:, None]
