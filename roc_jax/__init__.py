@@ -7,6 +7,12 @@ import os as _os
 
 import jax as _jax
 
+from .analysis.budget import Budget, budget
+from .analysis.verify import DisagreementWarning, Verification, verify
+from .search.optimize import optimize
+from .search.optimizers import LBFGS
+from .search.executors import Threads, Devices, Dask
+from .search.strategies import Halving, Stop, LambdaSchedule
 from .cost.objectives import Infidelity, PaperObjective, cost
 from .engines.columns import ColumnEngine
 from .engines.dense import DenseEngine

@@ -1,18 +1,11 @@
-"""Splitting schemes, and the two moves that they are made of.
+"""Splitting schemes, and the choice between them."""
 
-States are real arrays of shape (sectors, halves, sets, 2, columns, n), with the real and the
-imaginary part on the axis of length two. The moves work in NumPy and in JAX alike.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from .task import Task
-
-States = Float[Any, "sectors halves ... 2 columns n"]
-Matrices = tuple[Float[Any, "sectors halves n n"], ...]
 
 # The first halves of the schemes S6 and S10 in Blanes and Moan, J. Comput. Appl. Math. 142, 313
 # (2002), by their order. The two parts of the Hamiltonian take these weights in turn.
@@ -67,76 +60,57 @@ def visits(groups: int) -> list[int]:
     return [*range(groups), *range(groups - 2, -1, -1)]
 
 
-def as_matrices(matrix: np.ndarray) -> Matrices:
-    """Prepare a matrix to act on the last axis of states, without its imaginary part if it can."""
-    matrix = matrix.swapaxes(-1, -2)
-    parts = (matrix.real, matrix.imag) if abs(matrix.imag).max() > 1e-11 else (matrix.real,)
-    return tuple(np.ascontiguousarray(part) for part in parts)
-
-
-def times_i(states: States) -> States:
-    return states[..., ::-1, :, :] * np.array([-1, 1], states.dtype)[:, None, None]
-
-
-def scaled(states: States, real: Any, imag: Any) -> States:
-    return real * states + imag * times_i(states)
-
-
-def transformed(states: States, matrices: Matrices) -> States:
-    rows = states.reshape(*matrices[0].shape[:-2], -1, states.shape[-1])
-    real, *imag = ((rows @ part).reshape(states.shape) for part in matrices)
-    return real + times_i(imag[0]) if imag else real
-
-
-def rotated(states: States, cos: Any, sin: Any) -> States:
-    """Apply exp(−i angle), where the angle is diagonal but for swapping the halves."""
-    return cos * states - sin * times_i(states[:, ::-1])
-
-
 def choose_scheme(
     task: Task,
-    start: States,
-    energies: np.ndarray,
-    eigenvalues: list[np.ndarray],
-    changes: tuple[Matrices, ...],
+    start: Complex[np.ndarray, "sectors halves n columns"],
+    energies: Float[np.ndarray, "sectors halves n"],
+    eigenvalues: list[Float[np.ndarray, "controls sectors n"]],
+    changes: list[np.ndarray],
     probes: Float[np.ndarray, "probes controls"],
     tolerance: float,
     least: int,
 ) -> Scheme:
-    """Return the cheapest scheme that keeps the error of the state within `tolerance`.
+    """Return the cheapest scheme that keeps the overlap of the final states within `tolerance`.
 
-    The error is measured: each probe is held over the first steps, with two lengths of substep.
+    The error is measured, with two lengths of substep, while each probe is held for a window of
+    steps. Its part along the states grows in proportion to the time, and the rest as the root.
     """
-    window = min(task.steps, 60)
-    start = np.repeat(start, len(probes), axis=2)
+    window = min(task.steps, 40)
+    route = visits(len(eigenvalues))
 
-    def run(scheme: Scheme) -> States:
+    def changed(states: np.ndarray, change: np.ndarray) -> np.ndarray:
+        return (change @ states.reshape(*energies.shape, -1)).reshape(states.shape)
+
+    def run(scheme: Scheme) -> np.ndarray:
         times = scheme.times(window)[:, 1]
         drive = np.transpose([c.carrier(times) for c in task.controls])[:, None] * probes
-        phases = np.exp(-1j * scheme.lengths[..., None, None, None] * energies)[
-            ..., None, None, None, :
-        ]
-        shares, states = scheme.shares(len(eigenvalues)), start
+        phases = np.exp(-1j * np.multiply.outer(scheme.lengths, energies))[..., None, None]
+        shares, states = (
+            scheme.shares(len(eigenvalues)),
+            np.repeat(start[..., None], len(probes), -1),
+        )
         for index, amplitudes in enumerate(drive):
-            before, after = phases[index % len(phases)]
-            states = transformed(scaled(states, before.real, before.imag), changes[0])
-            moves = zip(visits(len(eigenvalues)), shares[index % len(phases)], strict=True)
-            for (group, share), change in zip(moves, changes[1:], strict=True):
-                angle = share * np.einsum("pc,csn->spn", amplitudes, eigenvalues[group])
-                angle = angle[:, None, :, None, None]
-                states = transformed(rotated(states, np.cos(angle), np.sin(angle)), change)
-            states = scaled(states, after.real, after.imag)
-        return states
+            stage = index % len(phases)
+            states = changed(phases[stage, 0] * states, changes[0])
+            for group, share, change in zip(route, shares[stage], changes[1:], strict=True):
+                angle = share * np.einsum("csn,pc->snp", eigenvalues[group], amplitudes)
+                angle = angle[:, None, :, None]
+                states = changed(
+                    np.cos(angle) * states - 1j * np.sin(angle) * states[:, ::-1], change
+                )
+            states = phases[stage, 1] * states
+        return states.reshape(-1, len(probes)) / np.sqrt(task.inputs.shape[1])
 
-    def error(states: States, finer: States) -> float:
-        distance = np.sqrt(np.sum((states - finer) ** 2, axis=(0, 1, 3, 4, 5)).max())
-        return float(distance * task.steps / window / np.sqrt(task.inputs.shape[1]))
+    def error(states: np.ndarray, finer: np.ndarray) -> float:
+        along = abs(np.sum(finer.conj() * (states - finer), axis=0)).max()
+        windows = task.steps / window
+        return max(along * windows, np.linalg.norm(states - finer, axis=0).max() * windows**0.5)
 
     substeps, coarse = least, run(Scheme(6, least))
     while substeps <= 4096:
         fine = run(Scheme(6, 2 * substeps))
         excess = error(coarse, fine) / tolerance
-        if excess <= 2**6 and (excess <= 1 or excess * tolerance * window < 1e-2 * task.steps):
+        if excess <= 2**6 and abs(coarse - fine).max() < 1e-2:
             best = Scheme(6, int(np.ceil(substeps * max(excess, 1) ** (1 / 6))))
             cheaper = Scheme(4, best.substeps)
             return cheaper if error(run(cheaper), fine) <= tolerance else best

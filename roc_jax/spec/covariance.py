@@ -1,6 +1,11 @@
 """The covariance of a noise over equal steps, for any spectrum."""
 
+import itertools
+import math
+
 import numpy as np
+import scipy.fft
+import scipy.sparse
 import scipy.special
 from jaxtyping import Complex, Float
 
@@ -23,10 +28,20 @@ def lag_covariance(
 
     With xₐₚ[m] = ∫₀¹ Lₚ(s) εₐ((m + s) step) ds, entry [lag, a, p, b, q] is ⟨xₐₚ[m + lag] x_bq[m]⟩.
     Moment zero is the mean over the step. n is 1 unless the spectrum holds cross-spectra.
+    """
+    angles, power, flat = folded_spectrum(spectrum, step, steps, moments)
+    covariance = wave_sum(angles, power, steps).real
+    covariance[0] += np.kron(flat, np.eye(moments))
+    return covariance.reshape(steps, len(flat), moments, len(flat), moments)
 
-    The integral runs over frequency, where all spectra are known. Frequencies that differ by a
-    multiple of the sampling rate share their phases, so they are summed first. Past the last such
-    zone the spectrum is taken as flat, which makes white noise exact.
+
+def folded_spectrum(
+    spectrum: AbstractSpectrum, step: float, steps: int, moments: int
+) -> tuple[Float[np.ndarray, " w"], Complex[np.ndarray, "w size size"], Float[np.ndarray, "n n"]]:
+    """Return a quadrature of the moments' spectrum: angles per step, their power, and a flat rest.
+
+    Frequencies that differ by a multiple of the sampling rate share their phases, so they are
+    summed. Past the last such zone the spectrum is taken as flat, which makes white noise exact.
     """
     top = 2 * np.pi * _ALIASES
     knots = spectrum.knots() * step
@@ -43,36 +58,47 @@ def lag_covariance(
         return values if values.ndim == 3 else values[:, None, None]
 
     flat = density(np.array([top]))[0].real
-    size = len(flat)
-    folded = np.zeros((len(angles), size, moments, size, moments), complex)
+    size = len(flat) * moments
+    folded = np.zeros((len(angles), size, size), complex)
     for zone in range(zones):
         at = angles + 2 * np.pi * zone
-        if (excess := density(at) - flat).any():
-            folded += _outer(at, weights[:, None, None] * excess, moments)
+        power = weights[:, None, None] * (density(at) - flat)
+        if power.any():
+            folded += _outer(at, power, moments)
     tones, variances = spectrum.tones()
     if len(tones):
         folded = np.r_[folded, _outer(tones * step, variances[:, None, None], moments)]
         angles = np.r_[angles, tones * step]
-    covariance = _at_lags(angles, folded.reshape(len(angles), -1), steps)
-    covariance = covariance.reshape(steps, *folded.shape[1:])
-    covariance[0] += np.einsum("ab,pq->apbq", flat / step, np.eye(moments))
-    return covariance
+    used = folded.any(axis=(1, 2))
+    return angles[used], folded[used], flat / step
 
 
 def _outer(angles: np.ndarray, power: np.ndarray, moments: int) -> np.ndarray:
     shapes = legendre_transform(angles, moments)
     products = shapes[:, :, None] * shapes.conj()[:, None]
-    return power[:, :, None, :, None] * products[:, None, :, None, :]
+    size = power.shape[1] * moments
+    return (power[:, :, None, :, None] * products[:, None, :, None, :]).reshape(-1, size, size)
 
 
-def _at_lags(angles: np.ndarray, values: np.ndarray, steps: int) -> np.ndarray:
-    """Return Re Σ values · exp(i angles · lag) for every lag, in blocks of lags."""
-    used = values.any(axis=1)
-    angles, values = angles[used], values[used]
-    block = int(np.sqrt(steps)) + 1
-    near = np.exp(1j * np.outer(np.arange(block), angles))
-    far = (np.exp(1j * lag * angles)[:, None] for lag in range(0, steps, block))
-    return np.concatenate([(near @ (phases * values)).real for phases in far])[:steps]
+def wave_sum(
+    angles: Float[np.ndarray, " w"], values: np.ndarray, steps: int, tolerance: float = 1e-15
+) -> Complex[np.ndarray, "steps ..."]:
+    """Return Σ values · exp(i angles · m) for m = 0, 1, …, by FFTs and a series off their grid."""
+    size, middle = scipy.fft.next_fast_len(2 * steps), (steps - 1) / 2
+    bins = np.round(angles * size / (2 * np.pi)).astype(int)
+    offsets = angles - bins * 2 * np.pi / size
+    flat = values.reshape(len(angles), math.prod(values.shape[1:]))
+    weights, factors = np.exp(1j * offsets * middle), np.ones(steps, complex)
+    total = np.zeros((steps, flat.shape[1]), complex)
+    for order in itertools.count(1):
+        places = (bins % size, np.arange(len(angles)))
+        grid = scipy.sparse.csr_array((weights, places), (size, len(angles))) @ flat
+        total += factors[:, None] * scipy.fft.ifft(grid, axis=0, norm="forward")[:steps]
+        weights = weights * offsets * size
+        factors = factors * 1j * (np.arange(steps) - middle) / (size * order)
+        if abs(factors[0]) * np.pi**order < tolerance:
+            break
+    return total.reshape(steps, *values.shape[1:])
 
 
 def covariance_matrix(lags: Float[np.ndarray, "steps n p n p"]) -> Float[np.ndarray, "size size"]:

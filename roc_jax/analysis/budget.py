@@ -1,0 +1,137 @@
+"""The error budget: one line for each noise."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ..cost import lowering
+from ..cost.model import Model, lowered_of, models_for
+from ..engines.task import AbstractEngine
+from ..spec import checks
+from ..spec.problem import Problem, amplitudes_of
+from ..spec.pulse import Pulse
+from ..spec.targets import Sensing
+from .display import Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Budget(Mapping[str, float]):
+    """The expected infidelity to leading order, by its causes: `budget["noiseless"]` and each noise.
+
+    The infidelity is 1 − |Tr(W† M)|²/k², for the target W and the k×k block M of the propagator.
+
+    Attributes:
+        average: Each line as an average gate infidelity, (k · infidelity + leakage)/(k + 1).
+        fit_errors: The relative error of each spectrum that the engine fitted by exponentials.
+        top_population: The mean population of a truncated model's top levels.
+    """
+
+    lines: dict[str, float]
+    average: dict[str, float]
+    fit_errors: dict[str, float]
+    top_population: float | None
+
+    def __getitem__(self, name: str) -> float:
+        if name not in self.lines:
+            raise KeyError(f"the budget has no line {name!r}; it has {list(self.lines)}")
+        return self.lines[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.lines)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def total(self) -> float:
+        return sum(self.lines.values())
+
+    @property
+    def average_total(self) -> float:
+        """The total as an average gate infidelity."""
+        return sum(self.average.values())
+
+    def _table(self) -> Table:
+        rows = [(name, self[name], self.average[name]) for name in self]
+        cells = [
+            (name, f"{value:.3e}", f"{value / (self.total or 1):.1%}", f"{average:.3e}")
+            for name, value, average in (*rows, ("total", self.total, self.average_total))
+        ]
+        notes = [
+            f"The spectrum of {name} is fitted by exponentials to {error:.2%}."
+            for name, error in self.fit_errors.items()
+        ]
+        if self.top_population is not None:
+            notes.append(f"The top levels hold {self.top_population:.2e} on average.")
+        return Table(("line", "infidelity", "share", "average gate"), cells, notes=notes)
+
+    def __repr__(self) -> str:
+        return str(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table().html()
+
+
+def known_amplitudes(problem: Problem, pulse: Any) -> np.ndarray:
+    """Return a pulse's amplitudes, for the functions that report numbers and cannot be traced."""
+    amplitudes = amplitudes_of(problem, pulse)
+    if any(map(checks.is_traced, (amplitudes, *jax.tree.leaves(problem)))):
+        raise TypeError("this function cannot run under jit, grad or vmap: use roc.cost there")
+    return amplitudes
+
+
+@jax.jit
+def _unit_lines(problem: Problem, model: Model, amplitudes: Array) -> tuple[Array, Array, Array]:
+    lowered, outcome = lowered_of(problem, "budget"), model.evolve(amplitudes)
+    error = lowering.noiseless_error(problem, lowered.signal, outcome.final, outcome.jets)
+    leaked = lowering.escaped(outcome.final, lowering.goal_of(problem, outcome.final))
+    lines = [error, *lowering.unit_lines(lowered.recipes, outcome)]
+    leaks = [error if isinstance(problem.target, Sensing) else leaked]
+    leaks += lowering.unit_lines(lowered.recipes, outcome, outside=True)
+    return jnp.stack(lines), jnp.stack(leaks), outcome.watch
+
+
+def budget(problem: Problem, pulse: Pulse | Any, engine: AbstractEngine | None = None) -> Budget:
+    """Return the error budget of a pulse, or of its amplitudes, scored as given.
+
+    With Ẽ(t) = U†(t) E U(t) and var(A) = ‖A S‖²/k − |Tr(S† A S)|²/k² on the computational states S,
+    a static noise adds rms² var(∫Ẽ dt), and a correlated one ∬ C(t₁ − t₂) cov(Ẽ(t₁), Ẽ(t₂)).
+    """
+    amplitudes = known_amplitudes(problem, pulse)
+    (model,), lowered = (
+        models_for(problem, amplitudes, "budget", engine),
+        lowered_of(problem, "budget"),
+    )
+    lines, leaks, watch = jax.device_get(_unit_lines(problem, model, amplitudes))
+    factors = np.square(lowering.unit_sizes(problem, lowered)) * lowering.powers(problem)
+    lines, leaks = np.r_[1, factors] * lines, np.r_[1, factors] * leaks
+    names, k = ["noiseless", *(noise.name for noise in problem.noise)], lowered.task.inputs.shape[1]
+    if not np.isfinite(lines).all():
+        name = names[np.argmin(np.isfinite(lines))]
+        raise ValueError(f"the line {name!r} is not finite: check the units of the problem")
+
+    fit_errors = {}
+    for name, recipe in zip(names[1:], lowered.recipes, strict=True):
+        if (
+            recipe.channels
+            and model.plan.fit_errors
+            and (error := model.plan.fit_errors[recipe.channels[0]])
+        ):
+            fit_errors[name] = error
+            if error > 1e-2:
+                advice = "The DenseEngine needs no fit."
+                warnings.warn(
+                    f"Exponentials fit {name!r} only to {error:.1%}. {advice}", stacklevel=2
+                )
+    return Budget(
+        lines=dict(zip(names, lines.tolist(), strict=True)),
+        average=dict(zip(names, ((k * lines + leaks) / (k + 1)).tolist(), strict=True)),
+        fit_errors=fit_errors,
+        top_population=abs(float(watch)) if problem.truncation else None,
+    )

@@ -1,0 +1,61 @@
+"""Errors of simulated states, against a goal that is calibrated once without noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..spec.problem import Problem
+from ..spec.targets import Sensing
+from .simulate import Drive, States, simulate
+
+
+class Quiet(NamedTuple):
+    """The noiseless run from the system's subspace, and then from each member of its mixture.
+
+    `offset` is the part of the errors that the states do not show: a sensor's shortfall.
+    """
+
+    inputs: States
+    goals: States
+    weights: Float[np.ndarray, " members"]
+    errors: Float[np.ndarray, " members"]
+    leaks: Float[np.ndarray, " members"]
+    offset: Float[np.ndarray, " members"]
+
+    def changes(self, final: States, members: Int[np.ndarray, " n"]) -> Float[np.ndarray, "2 n"]:
+        """Return what noise added to the infidelity and to the leakage of each sample."""
+        base = np.array([self.errors, self.leaks]) - self.offset
+        return _errors(final, self.goals[..., members]) - base[:, members]
+
+
+def _errors(final: States, goals: States) -> Float[np.ndarray, "2 samples"]:
+    """Return the infidelity and the leakage. The norm may differ from one: see `_fluctuations`."""
+    k = final.shape[1]
+    block = np.einsum("dis,djs->sij", goals.conj(), final)
+    fidelity = abs(np.trace(block, axis1=1, axis2=2)) ** 2 / k**2
+    norm = np.sum(abs(final) ** 2, axis=(0, 1)) / k
+    return np.array([norm - fidelity, norm - np.sum(abs(block) ** 2, axis=(1, 2)) / k]).clip(0)
+
+
+def quiet_run(problem: Problem, amplitudes: np.ndarray, mixture: bool) -> Quiet:
+    system, target = problem.system, problem.target
+    members = system.mixture if mixture else ()
+    subspaces = [system.subspace, *(states for _, states in members)]
+    weights = np.array([float(not members), *(weight for weight, _ in members)])
+    inputs = np.stack([target.inputs(subspace) for subspace in subspaces], axis=-1)
+    final = simulate(problem, amplitudes, inputs)
+    offset = np.zeros(len(weights))
+    if isinstance(target, Sensing):
+        goals, best = final, target.best_response(problem.steps * problem.step)
+        signal = np.repeat([1e-4, -1e-4], len(weights))[None, None] / np.sqrt(best)
+        both = simulate(
+            problem, amplitudes, np.tile(inputs, 2), [Drive(target.signal, signal)], 1e-12
+        )
+        offset = 1 - _errors(np.subtract(*np.split(both, 2, axis=-1)) / 2e-4, final)[0]
+    else:
+        goal = np.asarray(target.goal(system.subspace, final[..., 0]))
+        inside = system.subspace.conj().T @ goal
+        goals = np.stack([goal, *(subspace @ inside for subspace in subspaces[1:])], axis=-1)
+    errors, leaks = _errors(final, goals) + offset
+    return Quiet(inputs, goals, weights, errors, leaks, offset)

@@ -1,0 +1,1 @@
+"""The search: optimisers, the λ schedule, and many starts."""

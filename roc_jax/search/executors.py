@@ -1,0 +1,177 @@
+"""Where the starts of a search run."""
+
+import abc
+import concurrent.futures
+import contextlib
+import functools
+import os
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from ..spec import checks
+from .run import CHUNK, Job, Run, Status, advance, compiled_advance
+
+Report = tuple[int, Run, np.ndarray]
+Runner = Callable[[dict[int, Run], int], Iterator[Report]]
+
+
+def going(run: Run, until: int) -> bool:
+    return bool(run.status == Status.RUNNING and run.count < until)
+
+
+class _Pace:
+    """Sizes chunks to take about a second, so that progress shows and an interrupt is heard."""
+
+    def __init__(self) -> None:
+        self.iterations = 1
+
+    def until(self, count: Any, end: int) -> np.ndarray:
+        return np.asarray(min(end, int(count) + self.iterations))
+
+    def learn(self, iterations: int, seconds: float) -> None:
+        self.iterations = int(np.clip(iterations / seconds, 1, CHUNK))
+
+
+def _chunk(job: Job, run: Run, until: np.ndarray) -> tuple[Run, np.ndarray, float]:
+    start = time.perf_counter()
+    later, rows = jax.device_get(compiled_advance(job, run, until))
+    return later, rows[: later.count - run.count].copy(), time.perf_counter() - start
+
+
+class AbstractExecutor(abc.ABC):
+    """Advances many starts. The pulse that a search finds does not depend on how."""
+
+    @abc.abstractmethod
+    def open(self, job: Job) -> contextlib.AbstractContextManager[Runner]:
+        """Provide a function that runs starts up to a count, and yields each chunk that ends."""
+
+
+def _through(pool: Any, job: Any, width: Callable[[], int]) -> Runner:
+    """Return a runner that keeps `width()` chunks in flight on a pool of workers."""
+    pace = _Pace()
+
+    def runner(runs: dict[int, Run], until: int) -> Iterator[Report]:
+        waiting, flying = list(runs.items())[::-1], {}
+        while waiting or flying:
+            while waiting and len(flying) < width():
+                index, run = waiting.pop()
+                flying[pool.submit(_chunk, job, run, pace.until(run.count, until))] = index
+            done = concurrent.futures.wait(flying, 0.5, concurrent.futures.FIRST_COMPLETED).done
+            for future in done:
+                index, (run, rows, seconds) = flying.pop(future), future.result()
+                pace.learn(len(rows), seconds)
+                if going(run, until):
+                    waiting.append((index, run))
+                yield index, run, rows
+
+    return runner
+
+
+class Threads(AbstractExecutor):
+    """Runs one start on each of `workers` threads: by default, one for each core."""
+
+    def __init__(self, workers: int | None = None) -> None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self.workers = checks.as_count((cores or 1) if workers is None else workers, "workers")
+
+    @contextlib.contextmanager
+    def open(self, job: Job) -> Iterator[Runner]:
+        job = jax.device_put(job)
+        with concurrent.futures.ThreadPoolExecutor(self.workers) as pool:
+            threaded, warm = _through(pool, job, lambda: self.workers), False
+
+            def runner(runs: dict[int, Run], until: int) -> Iterator[Report]:
+                nonlocal warm
+                if runs and not warm:  # Compile once, and not in every thread.
+                    _chunk(job, next(iter(runs.values())), np.asarray(0))
+                    warm = True
+                return threaded(runs, until)
+
+            yield runner
+
+
+class Dask(AbstractExecutor):
+    """Runs starts on the workers of a `dask.distributed.Client`.
+
+    Every chunk's state returns to the caller, so a worker that dies costs a second of work.
+    """
+
+    def __init__(self, client: Any) -> None:
+        if not hasattr(client, "get_executor"):
+            raise TypeError(
+                f"client must be a dask.distributed.Client, got {type(client).__name__}"
+            )
+        self.client = client
+
+    @contextlib.contextmanager
+    def open(self, job: Job) -> Iterator[Runner]:
+        # A task, unlike scattered data, is computed again when its worker is lost.
+        shared = self.client.submit(functools.partial(_same, job), pure=False)
+        pool = self.client.get_executor(pure=False)
+        try:
+            yield _through(pool, shared, lambda: max(1, sum(self.client.nthreads().values())))
+        finally:
+            pool.shutdown(wait=False)
+
+
+def _same(job: Job) -> Job:
+    return job
+
+
+class Devices(AbstractExecutor):
+    """Runs up to `batch` starts at once on each device, with `vmap`, and shards them over all.
+
+    This is the default where JAX has an accelerator or several devices. Batched arithmetic rounds
+    differently, so its pulses repeat from run to run but are not those of `Threads`.
+    """
+
+    def __init__(self, devices: Sequence[Any] | None = None, batch: int = 64) -> None:
+        self.devices = tuple(jax.local_devices() if devices is None else devices)
+        self.batch = checks.as_count(batch, "batch")
+        if not self.devices:
+            raise ValueError("devices must hold at least one device")
+
+    @contextlib.contextmanager
+    def open(self, job: Job) -> Iterator[Runner]:
+        mesh, pace = Mesh(np.array(self.devices), ("starts",)), _Pace()
+        job = jax.device_put(job, jax.NamedSharding(mesh, PartitionSpec()))
+        count, size = len(self.devices), 0
+
+        def runner(runs: dict[int, Run], until: int) -> Iterator[Report]:
+            nonlocal size
+            runs = dict(runs)
+            # A new batch size compiles again, so it shrinks only when that saves much.
+            needed = count * min(self.batch, -(-len(runs) // count))
+            size = needed if not size or 4 * needed <= size else size
+            while indices := [index for index, run in runs.items() if going(run, until)][:size]:
+                padded = indices + indices[:1] * (size - len(indices))
+                batch = jax.tree.map(lambda *x: np.stack(x), *(runs[index] for index in padded))
+                ends = np.array([pace.until(runs[index].count, until) for index in padded])
+                start = time.perf_counter()
+                later, rows = jax.device_get(sharded_advance(mesh)(job, batch, ends))
+                pace.learn((later.count - batch.count).max(), time.perf_counter() - start)
+                for slot, index in enumerate(indices):
+                    runs[index] = jax.tree.map(lambda x, slot=slot: x[slot].copy(), later)
+                    yield index, runs[index], rows[slot, : later.count[slot] - batch.count[slot]]
+
+        yield runner
+
+
+@functools.cache
+def sharded_advance(mesh: Mesh) -> Callable:
+    """Return `advance` for a batch of runs. The devices exchange nothing."""
+    batched, split = jax.vmap(advance, (None, 0, 0)), PartitionSpec("starts")
+    specs = (PartitionSpec(), split, split)
+    return jax.jit(
+        jax.shard_map(batched, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    )
+
+
+def default_executor() -> AbstractExecutor:
+    alone = jax.default_backend() == "cpu" and jax.local_device_count() == 1
+    return Threads() if alone else Devices()
