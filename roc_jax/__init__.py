@@ -1,6 +1,7 @@
 """Control pulses for quantum gates that withstand several noises at once.
 
-Importing the package turns on JAX's 64-bit mode, unless `JAX_ENABLE_X64` is set.
+The names in `__all__`, with those of `models` and `plot`, are the public interface. Importing the
+package turns on JAX's 64-bit mode, unless `JAX_ENABLE_X64` is set. It has no other side effect.
 """
 
 import os as _os
@@ -8,27 +9,140 @@ import os as _os
 import jax as _jax
 
 from .analysis.budget import Budget, budget
+from .analysis.derivatives import derivative
+from .analysis.filters import filter_function
+from .analysis.sweep import Sweep, sweep
 from .analysis.verify import DisagreementWarning, Verification, verify
-from .search.optimize import optimize
-from .search.optimizers import LBFGS
-from .search.executors import Threads, Devices, Dask
-from .search.strategies import Halving, Stop, LambdaSchedule
 from .cost.objectives import Infidelity, PaperObjective, cost
 from .engines.columns import ColumnEngine
 from .engines.dense import DenseEngine
 from .engines.reference import ReferenceEngine
-from .spec.limits import AbstractLimit, Bandwidth, MaxStep, Modulus, ZeroEnds
+from .search.executors import Dask, Devices, Threads
+from .search.field import Progress
+from .search.optimize import optimize
+from .search.optimizers import LBFGS
+from .search.result import History, Result
+from .search.strategies import Halving, LambdaSchedule, Stop
+from .search.tradeoffs import (
+    DurationScan,
+    ParetoFront,
+    best_duration,
+    pareto_front,
+    shortest_duration,
+)
+from .spec.instrument import Instrument
+from .spec.limits import Bandwidth, MaxStep, Modulus, ZeroEnds
 from .spec.line import AbstractResponse, GaussianResponse, Line, LowPass, StepResponse
 from .spec.noise import ControlGain, Correlated, HigherOrder, Joint, Lindblad, Static
 from .spec.problem import AbstractProposal, Problem, Truncation
 from .spec.pulse import Pulse
-from .spec.shapes import AbstractShape, CustomShape, Fourier, PhaseOnly, Smooth, Spline, Steps
+from .spec.rounding import rounded
+from .spec.shapes import CustomShape, Fourier, PhaseOnly, Smooth, Spline, Steps
 from .spec.spectra import AbstractSpectrum, Exponentials, Lorentzian, PowerLaw, White
 from .spec.spectrum_table import SpectrumTable
 from .spec.system import Carrier, Control, System
 from .spec.targets import AbstractTarget, BesideSpectators, Gate, Memory, Sensing, StateTransfer
 
+# isort: split
+# The models are built from the names above, and the files know the models.
+from . import models, plot
+from .io.checkpoint import Checkpoint
+from .io.export import to_openqasm, to_qutip
+from .io.parameters import read_problem
+from .io.progress import ProgressBar
+from .io.pulses import read_pulse, write_pulse
+from .io.report import write_report
+from .io.results import load, save
+from .io.spectra import read_spectrum
+
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
-from . import models
+__all__ = [
+    "AbstractProposal",
+    "AbstractResponse",
+    "AbstractSpectrum",
+    "AbstractTarget",
+    "Bandwidth",
+    "BesideSpectators",
+    "Budget",
+    "Carrier",
+    "Checkpoint",
+    "ColumnEngine",
+    "Control",
+    "ControlGain",
+    "Correlated",
+    "CustomShape",
+    "Dask",
+    "DenseEngine",
+    "Devices",
+    "DisagreementWarning",
+    "DurationScan",
+    "Exponentials",
+    "Fourier",
+    "Gate",
+    "GaussianResponse",
+    "Halving",
+    "HigherOrder",
+    "History",
+    "Infidelity",
+    "Instrument",
+    "Joint",
+    "LBFGS",
+    "LambdaSchedule",
+    "Lindblad",
+    "Line",
+    "Lorentzian",
+    "LowPass",
+    "MaxStep",
+    "Memory",
+    "Modulus",
+    "PaperObjective",
+    "ParetoFront",
+    "PhaseOnly",
+    "PowerLaw",
+    "Problem",
+    "Progress",
+    "ProgressBar",
+    "Pulse",
+    "ReferenceEngine",
+    "Result",
+    "Sensing",
+    "Smooth",
+    "SpectrumTable",
+    "Spline",
+    "StateTransfer",
+    "Static",
+    "StepResponse",
+    "Steps",
+    "Stop",
+    "Sweep",
+    "System",
+    "Threads",
+    "Truncation",
+    "Verification",
+    "White",
+    "ZeroEnds",
+    "best_duration",
+    "budget",
+    "cost",
+    "derivative",
+    "filter_function",
+    "load",
+    "models",
+    "optimize",
+    "pareto_front",
+    "plot",
+    "read_problem",
+    "read_pulse",
+    "read_spectrum",
+    "rounded",
+    "save",
+    "shortest_duration",
+    "sweep",
+    "to_openqasm",
+    "to_qutip",
+    "verify",
+    "write_pulse",
+    "write_report",
+]

@@ -1,6 +1,8 @@
 """Errors of simulated states, against a goal that is calibrated once without noise."""
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -30,7 +32,7 @@ class Quiet(NamedTuple):
 
 
 def _errors(final: States, goals: States) -> Float[np.ndarray, "2 samples"]:
-    """Return the infidelity and the leakage. The norm may differ from one: see `_fluctuations`."""
+    """Return the infidelity and the leakage. The norm may differ from one: a jump operator changes it."""
     k = final.shape[1]
     block = np.einsum("dis,djs->sij", goals.conj(), final)
     fidelity = abs(np.trace(block, axis1=1, axis2=2)) ** 2 / k**2
@@ -59,3 +61,31 @@ def quiet_run(problem: Problem, amplitudes: np.ndarray, mixture: bool) -> Quiet:
         goals = np.stack([goal, *(subspace @ inside for subspace in subspaces[1:])], axis=-1)
     errors, leaks = _errors(final, goals) + offset
     return Quiet(inputs, goals, weights, errors, leaks, offset)
+
+
+def simulated_changes(
+    problem: Problem,
+    amplitudes: np.ndarray,
+    quiet: Quiet,
+    members: Int[np.ndarray, " samples"],
+    drives: Sequence[Drive],
+    tolerance: float,
+    progress: Callable[[int, int], Any] | None = None,
+) -> Float[np.ndarray, "2 samples"]:
+    """Simulate samples in groups that fit the cache, and return `Quiet.changes` of them all."""
+    count, done = len(members), itertools.count(1)
+    parts = np.array_split(
+        np.arange(count), min(count, 1 + count * quiet.inputs[..., 0].size // 20_000)
+    )
+
+    def tick(*_: Any) -> None:
+        if progress is not None:
+            progress(next(done), len(parts) * problem.steps)
+
+    changes = []
+    for part in parts:
+        some = [Drive(drive.coupling, drive.moments[..., part]) for drive in drives]
+        states = quiet.inputs[..., members[part]]
+        final = simulate(problem, amplitudes, states, some, tolerance, after_step=tick)
+        changes.append(quiet.changes(final, members[part]))
+    return np.concatenate(changes, axis=1)

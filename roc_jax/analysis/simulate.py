@@ -12,12 +12,11 @@ import numpy as np
 import scipy.integrate
 import scipy.sparse
 from jaxtyping import Complex, Float, Inexact
-from numpy.polynomial import legendre
 
 from ..spec.line import filtered
 from ..spec.noise import ControlGain, Coupling
 from ..spec.problem import Problem
-from ..spec.system import Carrier
+from ..spec.system import Carrier, System
 
 States = Complex[np.ndarray, "d k samples"]
 
@@ -37,8 +36,47 @@ def felt_amplitudes(problem: Problem, amplitudes: np.ndarray) -> Float[np.ndarra
     return filtered(amplitudes, kernel, problem.line.oversample, np)
 
 
-def _wave(carrier: Carrier | None, time: float) -> float:
-    return 1.0 if carrier is None else np.cos(carrier.frequency * time + carrier.phase)
+def wave(carrier: Carrier | None, time: Any) -> Any:
+    return np.cos(carrier.frequency * time + carrier.phase if carrier else 0 * time)
+
+
+class _Term(NamedTuple):
+    """A matrix and its carrier, scaled by a control's amplitude and by `own` plus the drives."""
+
+    matrix: Any
+    carrier: Carrier | None
+    control: int | None
+    own: float
+    drives: list[Drive]
+
+    def factor(self, amplitude: np.ndarray, step: float, index: int, s: float) -> Any:
+        size = 1.0 if self.control is None else amplitude[self.control]
+        signal = self.own + sum(_signal(drive, index, s) for drive in self.drives)
+        return signal * size * wave(self.carrier, (index + s) * step)
+
+
+def _signal(drive: Drive, index: int, s: float) -> Inexact[np.ndarray, " samples"]:
+    moments = drive.moments[index if len(drive.moments) > 1 else 0]
+    values = [1.0, 2 * s - 1]
+    for n in range(1, len(moments) - 1):
+        values.append(((2 * n + 1) * values[1] * values[n] - n * values[n - 1]) / (n + 1))
+    return (np.sqrt(2 * np.arange(len(moments)) + 1) * values[: len(moments)]) @ moments
+
+
+def _terms(system: System, drives: Sequence[Drive], running: bool) -> list[_Term]:
+    """Return what is integrated: the noises, and the controls if they have `running` carriers."""
+    terms = []
+    for index, control in enumerate(system.controls):
+        gains = [
+            drive
+            for drive in drives
+            if isinstance(gain := drive.coupling.operator, ControlGain)
+            and control.name in (gain.controls or system.names)
+        ]
+        if running or gains:
+            terms.append(_Term(control.operator, control.carrier, index, float(running), gains))
+    others = (drive for drive in drives if not isinstance(drive.coupling.operator, ControlGain))
+    return terms + [_Term(d.coupling.operator, d.coupling.carrier, None, 0.0, [d]) for d in others]
 
 
 def simulate(
@@ -47,85 +85,72 @@ def simulate(
     states: States,
     drives: Sequence[Drive] = (),
     tolerance: float = 1e-9,
-    after_step: Callable[[States], Any] | None = None,
+    nodes: Sequence[float] | np.ndarray = (),
+    after_step: Callable[[int, np.ndarray], Any] | None = None,
 ) -> States:
-    """Return the final states. `tolerance` is the error allowed in one state over the pulse."""
-    system, step = problem.system, problem.step
-    controls, names = system.controls, system.names
-    running = any(control.carrier for control in controls)
-    plain = [] if running else [control.operator for control in controls]
-    sparse = running and not (system.drift - np.diag(system.drift.diagonal())).any()
+    """Return the final states. `tolerance` is the error allowed in one state over the pulse.
 
-    # Each term is a matrix, its carrier, the control that scales it and the drives that do.
-    terms: list[tuple[np.ndarray, Carrier | None, int | None, list[Drive]]] = []
-    for index, control in enumerate(controls):
-        gains = [
-            drive
-            for drive in drives
-            if isinstance(gain := drive.coupling.operator, ControlGain)
-            and control.name in (gain.controls or names)
-        ]
-        if running or gains:
-            terms.append((control.operator, control.carrier, index, gains))
-    for drive in drives:
-        if not isinstance(drive.coupling.operator, ControlGain):
-            terms.append((drive.coupling.operator, drive.coupling.carrier, None, [drive]))
+    `after_step` is given each step's index, and the states at the `nodes` within it.
+    """
+    system, step, shape = problem.system, problem.step, states.shape
+    running = any(control.carrier for control in system.controls)
+    terms = _terms(system, drives, running)
+    if running and not (system.drift - np.diag(system.drift.diagonal())).any():
+        energies, basis = system.drift.diagonal().real, None
+        matrices = [scipy.sparse.csr_array(term.matrix) for term in terms]
+    else:
+        energies, basis = np.linalg.eigh(system.drift)
+        matrices = [basis.conj().T @ term.matrix @ basis for term in terms]
 
-    def diagonalised(amplitude: np.ndarray) -> tuple[np.ndarray, Any, list[Any]]:
-        if sparse:
-            matrices = [scipy.sparse.csr_array(term[0]) for term in terms]
-            return system.drift.diagonal().real, scipy.sparse.eye_array(system.dimension), matrices
-        fixed = system.drift + sum(a * matrix for a, matrix in zip(amplitude, plain, strict=False))
-        energies, basis = np.linalg.eigh(fixed)
-        return energies, basis, [basis.conj().T @ term[0] @ basis for term in terms]
+    def slope(s: float, y: np.ndarray) -> np.ndarray:
+        phases = np.exp(-1j * step * s * energies)[:, None]
+        inner, total = phases * y.reshape(shape[0], -1), None
+        for matrix, term in zip(matrices, terms, strict=True):
+            part = (matrix @ inner).reshape(shape)
+            part *= term.factor(amplitude, step, index, s)
+            total = part if total is None else np.add(total, part, out=total)
+        total *= -1j * step * phases.conj()[:, :, None]
+        return total.ravel()  # type: ignore[union-attr]
 
-    shape, states = states.shape, states.reshape(len(states), -1).astype(complex)
-    allowed = tolerance / np.sqrt(problem.steps * len(states))
-    frame, first = None, 1.0
+    def outer(s: float, inner: np.ndarray) -> np.ndarray:
+        turned = np.exp(-1j * step * s * energies)[:, None] * inner.reshape(shape[0], -1)
+        return turned if basis is None else basis @ turned
+
+    states, pieces = states.reshape(shape[0], -1).astype(complex), 1
+    allowed = tolerance / np.sqrt(problem.steps * shape[0])
+    operators = np.array([control.operator for control in system.controls])
     for index, amplitude in enumerate(felt_amplitudes(problem, amplitudes)):
-        if frame is None or not running:
-            frame = diagonalised(amplitude)
-        energies, basis, matrices = frame
-
-        def slope(
-            s: float, y: np.ndarray, index: int = index, a: Any = amplitude, frame: Any = frame
-        ) -> np.ndarray:
-            phases = np.exp(-1j * step * s * frame[0])[:, None]
-            inner, total = phases * y.reshape(shape[0], -1), None
-            for matrix, (_, carrier, control, signals) in zip(frame[2], terms, strict=True):
-                factor = float(running and control is not None)
-                factor = factor + sum(_signal(drive, index, s) for drive in signals)
-                factor *= _wave(carrier, (index + s) * step) * (
-                    1 if control is None else a[control]
-                )
-                part = (matrix @ inner).reshape(shape)
-                part *= factor
-                total = part if total is None else np.add(total, part, out=total)
-            total *= -1j * step * phases.conj()[:, :, None]
-            return total.ravel()
-
-        states = basis.conj().T @ states
+        if not running:
+            energies, basis = np.linalg.eigh(system.drift + np.tensordot(amplitude, operators, 1))
+            matrices = [basis.conj().T @ term.matrix @ basis for term in terms]
+        inner = (states if basis is None else basis.conj().T @ states).ravel()
+        within = [inner] * len(nodes)
         if terms:
-            solver = scipy.integrate.DOP853(
-                slope, 0.0, states.ravel(), 1.0, rtol=1e-13, atol=allowed, first_step=first
-            )
-            count = 0
-            while solver.status == "running":
-                solver.step()
-                count += 1
-            if solver.status != "finished":
-                raise ValueError("the simulation does not converge: check the problem's units")
-            states, first = solver.y.reshape(states.shape), 1.0001 / count if count > 1 else 1.0
-            first = 1.0 if index % 16 == 0 else first
-            solver.__dict__.clear()  # It refers to itself, and would keep its large arrays.
-        states = basis @ (np.exp(-1j * step * energies)[:, None] * states)
+            pieces = pieces - 1 if pieces > 1 and index % 8 == 0 else pieces
+            inner, within, pieces = _integrate(slope, inner, allowed, pieces, nodes)
+        states = outer(1.0, inner)
         if after_step is not None:
-            after_step(states.reshape(shape))
+            after_step(index, np.array(list(map(outer, nodes, within))))
     return states.reshape(shape)
 
 
-def _signal(drive: Drive, index: int, s: float) -> Inexact[np.ndarray, " samples"]:
-    moments = drive.moments[index if len(drive.moments) > 1 else 0]
-    if len(moments) == 1:
-        return moments[0]
-    return legendre.legval(2 * s - 1, (moments.T * np.sqrt(2 * np.arange(len(moments)) + 1)).T)
+def _integrate(
+    slope: Callable, start: np.ndarray, allowed: float, pieces: int, nodes: Any
+) -> tuple[np.ndarray, list[np.ndarray], int]:
+    """Return the solution at 1 and at the nodes, and the number of steps that it took."""
+    first = min(1.0, 1.0001 / pieces)
+    solver = scipy.integrate.DOP853(
+        slope, 0.0, start, 1.0, rtol=1e-13, atol=allowed, first_step=first
+    )
+    within: list[np.ndarray] = []
+    for count in range(1, 100_000):  # noqa: B007
+        solver.step()
+        if passed := [node for node in nodes[len(within) :] if node <= solver.t]:
+            within.extend(map(solver.dense_output(), passed))
+        if solver.status != "running":
+            break
+    if solver.status != "finished":
+        raise ValueError("the simulation does not converge: check the problem's units")
+    end = solver.y
+    solver.__dict__.clear()  # It refers to itself, and would keep its large arrays.
+    return end, within, count

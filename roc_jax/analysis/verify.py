@@ -20,8 +20,8 @@ from ..spec.spectra import White
 from . import sampling
 from .budget import Budget, budget, known_amplitudes
 from .display import Table
-from .scoring import Quiet, quiet_run
-from .simulate import Drive, felt_amplitudes, simulate
+from .scoring import Quiet, quiet_run, simulated_changes
+from .simulate import Drive, felt_amplitudes
 
 _BATCHES = 8
 _AGREEMENT = 0.1
@@ -153,19 +153,7 @@ def verify(
     ]
 
     tolerance = np.clip(1e-3 * lines.total, 1e-9, 1e-5)
-    parts = np.array_split(np.arange(len(members)), -(-len(members) * size // 20_000))
-    parts, done = [part for part in parts if len(part)], itertools.count(1)
-
-    def tick(_: np.ndarray) -> None:
-        if progress is not None:
-            progress(next(done), len(parts) * fine.steps)
-
-    changes = []
-    for part in parts:
-        some = [Drive(drive.coupling, drive.moments[..., part]) for drive in drives]
-        final = simulate(fine, amplitudes, quiet.inputs[..., members[part]], some, tolerance, tick)
-        changes.append(quiet.changes(final, members[part]))
-    change = np.concatenate(changes, axis=1)
+    change = simulated_changes(fine, amplitudes, quiet, members, drives, tolerance, progress)
     if exact:
         means, stderr = change @ quiet.weights[members] / len(corners), 0.0
     else:

@@ -49,8 +49,9 @@ def _norm(matrix: np.ndarray) -> float:
 def lower(problem: Problem, view: str = "cost") -> Lowered:
     """Describe a problem to the engines.
 
-    The `view` is "cost"; "budget", which adds to each channel its part outside of the inputs;
-    "whole", which follows all states; or "paper", which also asks for the paper's second order.
+    The `view` is "cost"; "guarded", which also watches the top levels; "budget", which further adds
+    each channel's part outside of the inputs; "whole", which follows all states; or "paper", which
+    also asks for the paper's second order.
     """
     system, step = problem.system, problem.step
     sizes = [_norm(control.operator) for control in system.controls]
@@ -117,6 +118,7 @@ def lower(problem: Problem, view: str = "cost") -> Lowered:
         channels += [channel._replace(outside=True) for channel in channels]
 
     whole, truncation = view in ("whole", "paper"), problem.truncation
+    watched = view in ("guarded", "budget")
     inputs = problem.target.inputs(system.subspace)
     task = Task(
         drift=system.drift * step,
@@ -127,7 +129,7 @@ def lower(problem: Problem, view: str = "cost") -> Lowered:
         sources=tuple(sources),
         orders=orders,
         channels=tuple(channels) if view != "whole" else (),
-        watch=truncation.operator(system.dimension) if truncation and not whole else None,
+        watch=truncation.operator(system.dimension) if truncation and watched else None,
         ordered=view == "paper",
     )
     signal = (orders.index(wanted["noiseless"]), response) if response else None

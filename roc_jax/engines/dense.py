@@ -8,7 +8,7 @@ from jaxtyping import Complex, Float
 from ..spec.size import check_memory
 from . import kernel, legendre, rates, symmetry
 from .series import Series, expand
-from .stack import Stack, accumulate, dagger, product, running_sum
+from .stack import Stack, accumulate, dagger, product, earlier_sum
 from .symmetry import adjoint
 from .table import Table, tabulate
 from .task import AbstractEngine, AbstractPlan, Angles, Order, Outcome, Reach, Task, Term, parents
@@ -108,8 +108,7 @@ class DensePlan(AbstractPlan):
 
     def evolve(self, angles: Angles) -> Outcome:
         steps, moments = self.steps(angles)
-        totals = accumulate(steps)
-        frames, end = totals[..., :-1], totals[..., -1:]
+        frames, end = accumulate(steps)
         held, count = self.held[..., None], self.rotations.shape[-1]
         inputs = jnp.eye(len(steps), len(held), dtype=angles.dtype)[:, :, None, None] * held
         toggled = product(dagger(frames), product(moments, frames[:, : len(held)] * held))
@@ -154,11 +153,11 @@ class DensePlan(AbstractPlan):
         for source in sources:
             values = jnp.tensordot(at_nodes, moments[self.first[source] :][: self.nodes], 1)
             toggled[source] = product(dagger(frames), product(values, frames))
-        inner: dict[Order, Stack] = {(): inputs}
+        inner: dict[Order, Stack] = {(): inputs + 0j}
         final = {}
         for order in (order for order in self.orders if sources.issuperset(order)):
             slope = -1j * sum(product(toggled[s], inner[rest]) for s, rest in parents(order))
-            sums = running_sum(jnp.tensordot(weights, slope, 1))
-            inner[order] = sums[..., :-1] + jnp.tensordot(integral, slope, 1)
-            final[order] = sums[..., -1:]
+            gains = jnp.tensordot(weights, slope, 1)
+            inner[order] = earlier_sum(gains) + jnp.tensordot(integral, slope, 1)
+            final[order] = gains.sum(-1, keepdims=True)
         return final

@@ -1,6 +1,8 @@
 """A Chebyshev table of each step's propagator and moments, as functions of the amplitudes."""
 
+import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -9,43 +11,66 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.special
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from ..spec.covariance import legendre_transform
-from .stack import Stack
+from .stack import Stack, constant_product
 from .symmetry import adjoint
 from .task import Angles, Reach, Source
 
 _TOLERANCE = 1e-12
+_MOMENT_TOLERANCE = 1e-8
 _MAX_ENTRIES = 4e6
 
 
 class Table(eqx.Module):
     """Turns all steps into one real matrix product.
 
-    `coefficients` hold the real and the imaginary part of the propagator and of each moment.
+    `coefficients` hold the real and the imaginary part of the propagator and then of the moments,
+    each with its transpose. The terms are sorted by size, and the moments need only the first.
     """
 
-    coefficients: Float[np.ndarray, "2 rows n n blocks terms"]
+    coefficients: tuple[tuple[Float[np.ndarray, "entries terms"], np.ndarray], ...]
     centre: Float[np.ndarray, " controls"]
     radius: Float[np.ndarray, " controls"]
     degrees: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, angles: Angles) -> tuple[Stack, Stack]:
-        basis = jnp.ones((), angles.dtype)
-        for x, degrees in zip(((angles - self.centre) / self.radius).T, self.degrees, strict=True):
-            basis = basis * _chebyshev(x, max(degrees) + 1)[np.array(degrees)]
-        real, imag = jnp.tensordot(self.coefficients, basis, 1, precision="highest")
-        values = jax.lax.complex(real, imag)
-        return values[0], values[1:]
+        basis = _basis(self.degrees, ((angles - self.centre) / self.radius).T)
+        parts = [
+            constant_product(*pair, basis[: len(pair[1])]).reshape(
+                len(pair[0]) // np.prod(self.shape), *self.shape, len(angles)
+            )
+            for pair in self.coefficients
+        ]
+        return jax.lax.complex(parts[0][0], parts[1][0]), jax.lax.complex(*parts[2:])
 
 
-def _chebyshev(x: Float[jax.Array, " m"], count: int) -> Float[jax.Array, "count m"]:
-    """Return T₀ to T_count−1, doubling their number with T_{n+j} = 2 Tₙ Tⱼ − T_{n−j}."""
-    values = jnp.stack([jnp.ones_like(x), x])
-    while len(values) < count:
-        values = jnp.concatenate([values, 2 * values[-1] * values[1:] - values[-2::-1]])
-    return values[:count]
+def _factors(degrees: tuple, points: Array) -> tuple[list[Array], list[Array]]:
+    """Return each control's Chebyshev polynomial in each term, and its derivative."""
+    count = max(2, np.max(degrees) + 1)
+
+    def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        return (pair[1], 2 * points * pair[1] - pair[0]), pair[0]
+
+    values = jax.lax.scan(recur, (jnp.ones_like(points), points), length=count)[1]
+    slopes = np.polynomial.chebyshev.chebder(np.eye(count + 1)).T[:count].astype(points.dtype)
+    pairs = list(zip(map(np.array, degrees), values.swapaxes(0, 1), strict=True))
+    return [each[rows] for rows, each in pairs], [slopes[rows] @ each for rows, each in pairs]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _basis(degrees: tuple, points: Float[Array, "controls m"]) -> Float[Array, "terms m"]:
+    return math.prod(_factors(degrees, points)[0])  # type: ignore[return-value]
+
+
+@_basis.defjvp
+def _basis_jvp(degrees: tuple, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    values, slopes = _factors(degrees, *primals)
+    others = (math.prod(values[:c] + values[c + 1 :]) for c in range(len(values)))
+    changes = [rest * slope * t for rest, slope, t in zip(others, slopes, tangents[0], strict=True)]
+    return math.prod(values), sum(changes[1:], changes[0])  # type: ignore[return-value]
 
 
 def tabulate(
@@ -83,9 +108,18 @@ def tabulate(
         series = scipy.fft.dct(series, axis=axis) / size
         np.moveaxis(series, axis, 0)[0] /= 2
     series = series.reshape(len(points), len(values), *drift.shape)
-    kept = np.flatnonzero(abs(series).reshape(len(points), -1).max(1) > _TOLERANCE)
+    magnitudes = abs(series).reshape(len(points), len(values), -1).max(2)
+    magnitudes = (magnitudes / (magnitudes.max(0) + 1e-300)).max(1)
+    kept = np.argsort(-magnitudes)[: (magnitudes > _TOLERANCE).sum()]
     if len(kept) > 100 + 20 * drift.shape[-1]:  # The series is then cheaper.
         return None
-    series = series[kept].transpose(1, 3, 4, 2, 0)
-    degrees = tuple(tuple(map(int, each)) for each in np.unravel_index(kept, sizes))
-    return Table(np.array([series.real, series.imag]), centre, radius, degrees)
+    series = series[kept].transpose(0, 1, 3, 4, 2)
+    matrices = series[:, 0], series[: (magnitudes > _MOMENT_TOLERANCE).sum(), 1:]
+    flat = [part.reshape(len(part), -1) for m in matrices for part in (m.real, m.imag)]
+    return Table(
+        coefficients=tuple((each.T.copy(), each.copy()) for each in flat),
+        centre=centre,
+        radius=radius,
+        degrees=tuple(tuple(map(int, each)) for each in np.unravel_index(kept, sizes)),
+        shape=series.shape[2:],
+    )

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+import roc_jax as roc
+
 TAU = 2 * np.pi
 X = np.array([[0, 1], [1, 0]], complex)
 Y = np.array([[0, -1j], [1j, 0]])
@@ -51,3 +53,20 @@ def check_levels(levels: list[Any], least: int, dimension: Any, name: str = "lev
             f"{name} give a dimension of {dimension:,.0f} for the finer model, past the limit of "
             f"{_MAX_DIMENSION:,}; it would need about {320e-9 * dimension**2:.3g} GB of memory"
         )
+
+
+def rotation(angle_deg: float) -> np.ndarray:
+    """Return a rotation about x."""
+    half = np.radians(angle_deg) / 2
+    return np.cos(half) * np.eye(2) - 1j * np.sin(half) * X
+
+
+def decoherence(lower: np.ndarray, t1_us: float | None, t2_us: float | None) -> list[roc.Lindblad]:
+    """Return the lines of T₁ and T₂ for a ladder, with rates per ns."""
+    decay = 0.0 if t1_us is None else 1e-3 / t1_us
+    lines = [roc.Lindblad("T1", lower, decay)] if decay else []
+    if t2_us is None:
+        return lines
+    if 1e-3 / t2_us < decay / 2 * (1 - 1e-12):
+        raise ValueError(f"t2_us can be at most twice t1_us, got {t2_us:g} and {t1_us:g}")
+    return [*lines, roc.Lindblad("T2", lower.T @ lower, max(0.0, 2e-3 / t2_us - decay))]

@@ -26,7 +26,7 @@ def diagnose(
             f"The noiseless fidelity is {1 - error:.6f}, below the floor {job.schedule.floor}"
         )
         return "missed", f"{shortfall}: {_why_missed(field, leader, pulse, budget)}."
-    if error > _MISSED and not isinstance(job.problem.target, Sensing):
+    if error > _MISSED and not isinstance(job.terms.problem.target, Sensing):
         shortfall = f"The target was missed, with a noiseless error of {error:.3g}"
         return "missed", f"{shortfall}: {_why_missed(field, leader, pulse, budget)}."
     if run.status == Status.REACHED:
@@ -42,9 +42,9 @@ def _why_not_finite(field: Field, leader: int) -> str:
         return "the pulse's shape gives NaN or infinity"
     if not np.isfinite(penalty):
         return "no pulse near it keeps to all bounds and limits together"
-    if not field.job.models[-1].covers(amplitudes):
+    if not field.job.terms.models[-1].covers(amplitudes):
         return "its amplitudes are too large for a control without bounds; give it bounds"
-    names = [name for name, _ in field.job.objective.terms]
+    names = [name for name, _ in field.job.terms.custom]
     return f"the objective or its gradient is not finite; check the terms {names} and the shape"
 
 

@@ -77,7 +77,7 @@ class Field:
     def pulse(self, index: int) -> Pulse:
         amplitudes = self.job.shaping.amplitudes(self.runs[index].best)
         return Pulse(
-            np.nan_to_num(amplitudes, nan=0, posinf=0, neginf=0), self.job.problem.duration
+            np.nan_to_num(amplitudes, nan=0, posinf=0, neginf=0), self.job.terms.problem.duration
         )
 
     def arrays(self) -> dict[str, np.ndarray]:

@@ -12,11 +12,13 @@ import numpy as np
 from ..analysis.budget import budget
 from ..analysis.verify import replay
 from ..cost.model import model_of, models_for
-from ..cost.objectives import AbstractObjective, Infidelity, factors_of
+from ..cost.objectives import AbstractObjective, Infidelity, layout_of
+from ..cost.terms import Terms
 from ..engines.task import AbstractEngine
 from ..spec import checks
 from ..spec.problem import Problem, amplitudes_of
 from ..spec.pulse import Pulse
+from ..spec.rounding import rounded
 from ..spec.size import MAX_STARTS, check_memory, check_size
 from .diagnosis import diagnose
 from .executors import AbstractExecutor, default_executor
@@ -107,7 +109,8 @@ def optimize(
 
     leader = field.leader()
     pulse, rows = field.pulse(leader), field.history(leader)
-    lines, names = budget(problem, pulse, engine), job.objective.names(problem)
+    pulse, unrounded = _played(problem, pulse, engine)
+    lines, names = budget(problem, pulse, engine), job.names
     weights = job.weights * np.where(job.governs > 0, rows[:, 1:2], 1)
     status, message = diagnose(field, leader, pulse, lines, interrupted)
     result = Result(
@@ -118,6 +121,7 @@ def optimize(
         history=History(
             rows[:, 0], *(dict(zip(names, x.T, strict=True)) for x in (rows[:, 2:], weights))
         ),
+        unrounded=unrounded,
         status=status,
         message=message,
         seed=seed,
@@ -127,6 +131,17 @@ def optimize(
     if status in ("missed", "failed"):
         warnings.warn(message, stacklevel=2)
     return result
+
+
+def _played(problem: Problem, pulse: Pulse, engine: Any) -> tuple[Pulse, float | None]:
+    """Round a pulse for the instrument, if there is one, and return its total before that."""
+    if problem.instrument is None or problem.instrument.bits is None:
+        return pulse, None
+    try:
+        return rounded(problem, pulse), budget(problem, pulse, engine).total
+    except ValueError as error:
+        warnings.warn(f"The pulse is not rounded: {error}.", stacklevel=3)
+        return pulse, None
 
 
 def _or_default(value: Any, default: Any, what: str) -> Any:
@@ -151,20 +166,21 @@ def job_of(
     checks.as_instance(schedule, LambdaSchedule | None, "schedule", "a LambdaSchedule")
     if precision not in ("double", "single"):
         raise ValueError(f"precision must be 'double' or 'single', got {precision!r}")
-    shaping, view = Shaping(problem), objective._view
-    factors, weights = (np.array(each, float) for each in factors_of(objective, problem))
+    shaping, (view, rows) = Shaping(problem), layout_of(objective, problem)
+    names, factors, weights = zip(*rows, strict=True)
     if np.isfinite([shaping.grid.lower, shaping.grid.upper]).all():
         models: tuple = (model_of(problem, view, engine, "search"),)
     else:
         models = models_for(problem, None, view, engine, "search")
+    if precision == "single":
+        models = tuple(model.in_single_precision() for model in models)
     return Job(
-        problem=problem,
-        objective=type(objective)(terms=dict(objective.terms)),
-        models=tuple(m.in_single_precision() if precision == "single" else m for m in models),
+        terms=Terms(problem, models, view, objective.terms),
+        names=names,
         shaping=shaping,
         optimizer=as_optimizer(LBFGS() if optimizer is None else optimizer),
-        factors=factors,
-        weights=weights,
+        factors=np.array(factors, float),
+        weights=np.array(weights, float),
         governs=np.isin(np.arange(len(weights)), 1 + np.arange(len(problem.noise))).astype(float),
         stop=_or_default(stop, Stop(), "stop"),
         schedule=schedule,
@@ -179,9 +195,9 @@ def _identity(field: Field, seed: int) -> dict[str, Any]:
     return {
         "seed": seed,
         "starts and iterations": [list(rung) for rung in field.rungs],
-        "limits": repr(job.problem.limits),
+        "limits": repr(job.terms.problem.limits),
         "optimizer": [list(leaf.shape) for leaf in jax.tree.leaves(run)],
-        "precision": job.models[0].single,
+        "precision": job.terms.models[0].single,
         "problem or objective": np.nan_to_num(np.array(numbers, float)).tolist(),
     }
 

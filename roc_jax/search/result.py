@@ -51,6 +51,7 @@ class Result:
     Attributes:
         replay: The noiseless error on the search's model, and by independent simulation on the
             finer one.
+        unrounded: The budget's total before the pulse was rounded for an instrument, if it was.
         status: Why the search ended: "reached" its goal, "converged", ran out of "iterations", or
             was "interrupted". It "missed" the target or the schedule's floor, or it "failed".
         message: The same in a sentence, with advice if something went wrong.
@@ -62,6 +63,7 @@ class Result:
     budget: Budget
     replay: Replay
     history: History
+    unrounded: float | None
     status: str
     message: str
     seed: int
@@ -76,6 +78,8 @@ class Result:
     def _summary(self) -> Table:
         effort = f"{len(self.objectives)} starts from seed {self.seed}, in {self.seconds:.0f} s"
         rows = [("pulse", repr(self.pulse)), ("search", effort), *self.replay.rows()]
+        if self.unrounded is not None:
+            rows.append(("unrounded", f"{self.unrounded:.3e} before rounding for the instrument"))
         return Table((self.status, self.message), rows, numeric=False)
 
     def __repr__(self) -> str:

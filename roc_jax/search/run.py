@@ -13,9 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..cost.model import Model
-from ..cost.objectives import AbstractObjective, terms_and_gradient
-from ..spec.problem import Problem
+from ..cost.terms import Terms
 from ..spec.shapes import Parameters
 from .optimizers import AbstractOptimizer
 from .shaping import Shaping
@@ -37,9 +35,8 @@ class Job(eqx.Module):
     A term is its factor times its unit term. The schedule scales the weights that it `governs`.
     """
 
-    problem: Problem
-    objective: AbstractObjective
-    models: tuple[Model, ...]
+    terms: Terms
+    names: tuple[str, ...] = eqx.field(static=True)
     shaping: Shaping
     optimizer: AbstractOptimizer
     factors: Float[np.ndarray, " terms"]
@@ -83,9 +80,7 @@ def begin(job: Job, parameters: Parameters) -> Run:
 def _evaluate(job: Job, weights: Array, parameters: Parameters) -> tuple[Array, Array, Array]:
     """Return log(objective) + penalty, its gradient and the terms. The log keeps steps in scale."""
     (amplitudes, penalty), back = jax.vjp(job.shaping, parameters)
-    terms, slope = terms_and_gradient(
-        job.objective, job.problem, job.models, amplitudes, weights * job.factors
-    )
+    terms, slope = job.terms.with_gradient(amplitudes, weights * job.factors)
     terms = terms * job.factors
     # The inverse sinh is the logarithm of any positive objective, and takes a user's negative one.
     total = terms @ weights / 1e-15

@@ -198,6 +198,10 @@ class Joint(AbstractNoise):
         return tuple(coupling.operator for coupling in self._couplings)
 
     @property
+    def carriers(self) -> tuple[Carrier | None, ...]:
+        return tuple(coupling.carrier for coupling in self._couplings)
+
+    @property
     def correlation(self) -> Float[np.ndarray, "n n"] | None:
         return None if self._correlation is None else self._correlation.array
 

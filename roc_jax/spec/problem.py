@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 from . import checks
 from .checks import Fixed
 from .grid import Amplitudes, Grid
+from .instrument import Instrument
 from .limits import AbstractLimit, Modulus, ZeroEnds
 from .line import Line
 from .noise import AbstractNoise, ControlGain, HigherOrder, Static
@@ -32,7 +33,7 @@ class AbstractProposal(eqx.Module):
 
     @property
     def effort(self) -> dict[str, int]:
-        """The `starts`, `iterations` and L-BFGS `memory` that suit it, as defaults of a search."""
+        """Defaults of a search: `starts`, `iterations`, L-BFGS `memory` and the `first` halving."""
         return {}
 
 
@@ -86,6 +87,7 @@ class Problem(eqx.Module):
         shape: How a search parametrises the pulse. By default every slice is free.
         limits: What a searched pulse must keep to, besides its bounds.
         line: The response of the control lines.
+        instrument: The sample rate and the resolution of the waveform generator.
         truncation: The guard on a model with truncated ladders.
         proposal: Where a search's starts come from. By default they are random.
 
@@ -102,6 +104,7 @@ class Problem(eqx.Module):
     shape: AbstractShape = eqx.field(static=True)
     limits: tuple[AbstractLimit, ...] = eqx.field(static=True)
     line: Line | None = eqx.field(static=True)
+    instrument: Instrument | None = eqx.field(static=True)
     truncation: Truncation | None
     proposal: AbstractProposal | None = eqx.field(static=True)
 
@@ -117,6 +120,7 @@ class Problem(eqx.Module):
         shape: AbstractShape | None = None,
         limits: Sequence[AbstractLimit] = (),
         line: Line | None = None,
+        instrument: Instrument | None = None,
         truncation: Truncation | None = None,
         proposal: AbstractProposal | None = None,
     ) -> None:
@@ -133,6 +137,7 @@ class Problem(eqx.Module):
         self.shape = check(shape, AbstractShape, "shape", "a shape such as Smooth(width)")
         self.limits = checks.as_tuple(limits, AbstractLimit, "limits", "a limit such as MaxStep")
         self.line = check(line, Line | None, "line", "a Line")
+        self.instrument = check(instrument, Instrument | None, "instrument", "an Instrument")
         self.truncation = check(truncation, Truncation | None, "truncation", "a Truncation")
         self.proposal = check(proposal, AbstractProposal | None, "proposal", "an AbstractProposal")
 
@@ -148,6 +153,8 @@ class Problem(eqx.Module):
         _check_limits(self.limits, system, self.slices)
         if self.line is not None:
             self.line.kernel(system.names, 1, self.step)
+        if self.instrument is not None:
+            _check_instrument(self, self.instrument)
         if self.truncation is not None:
             self.truncation.operator(system.dimension)
             finer = self.truncation.finer
@@ -226,6 +233,20 @@ def _check_limits(limits: tuple[AbstractLimit, ...], system: System, slices: int
                     )
 
 
+def _check_instrument(problem: Problem, instrument: Instrument) -> None:
+    if instrument.sample_rate and (count := instrument.samples(problem.duration)) % problem.slices:
+        raise ValueError(
+            f"slices is {problem.slices}, but the instrument plays {count} samples: "
+            "slices must divide that number"
+        )
+    grid = grid_of(problem)
+    largest = np.maximum(abs(np.asarray(grid.lower)), abs(np.asarray(grid.upper)))
+    if (instrument.bits or instrument.full_scale) and not np.isfinite(largest).all():
+        raise ValueError("an instrument with bits or a full_scale needs bounds on every control")
+    if instrument.full_scale and largest.max() > instrument.full_scale * (1 + 1e-9):
+        raise ValueError("the bounds of the controls exceed the instrument's full_scale")
+
+
 def grid_of(problem: Problem) -> Grid:
     """Describe a problem to its shape and its limits."""
     system = problem.system
@@ -271,3 +292,15 @@ def amplitudes_of(problem: Problem, pulse: Any, what: str = "pulse") -> Float[An
     if np.issubdtype(array.dtype, np.complexfloating):
         raise ValueError(f"{what} must be real, but it holds complex numbers")
     return array.reshape(expected)
+
+
+def broken_limits(problem: Problem, amplitudes: np.ndarray) -> list[str]:
+    """Name the bounds and the limits that a pulse does not keep to."""
+    grid, (lower, upper) = grid_of(problem), problem.system.bounds
+    slack = 1e-9 * grid.scale
+    outside = ((amplitudes < lower - slack) | (amplitudes > upper + slack)).any(axis=0)
+    names = [
+        f"the bounds of {name!r}" for name, bad in zip(grid.names, outside, strict=True) if bad
+    ]
+    overloaded = (each for each in problem.limits if each.load(amplitudes, grid).max() > 1 + 1e-9)
+    return names + [f"the limit {type(limit).__name__}" for limit in overloaded]

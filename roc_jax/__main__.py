@@ -1,0 +1,7 @@
+"""`python -m roc_jax` is the command `roc-jax`."""
+
+import sys
+
+from .cli import main
+
+sys.exit(main())

@@ -1,0 +1,44 @@
+"""The propagator, and its directional derivatives."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex
+
+from ..cost.lowering import unit_sizes
+from ..cost.model import Model, lowered_of, models_for, on_first_that_covers
+from ..cost.objectives import repeats
+from ..engines.task import AbstractEngine, Outcome
+from ..spec import checks
+from ..spec.noise import HigherOrder, Static
+from ..spec.problem import Problem, amplitudes_of
+from ..spec.pulse import Pulse
+
+
+@jax.jit
+def _evolve(models: tuple[Model, ...], amplitudes: Array) -> Outcome:
+    outcome = on_first_that_covers(lambda model: model.evolve(amplitudes), models, amplitudes)
+    return jax.tree.map(lambda x: jnp.where(models[-1].covers(amplitudes), x, jnp.inf), outcome)
+
+
+def derivative(
+    problem: Problem, pulse: Pulse | Any, *noises: str, engine: AbstractEngine | None = None
+) -> Complex[Array, "d d"]:
+    """Return the derivative of U(T) by the shifts of the named `Static` noises, at zero shift.
+
+    One name gives −i U ∫Ẽ dt. A name twice gives −2 U ∬_{t₁ > t₂} Ẽ(t₁) Ẽ(t₂), and two different
+    names the sum of both orderings. With no name it is U(T) itself. It works under `jit` and `grad`.
+    """
+    amplitudes = amplitudes_of(problem, pulse)
+    static = {noise.name: noise for noise in problem.noise if isinstance(noise, Static)}
+    checks.check_known(noises, static, "derivative", "Static noise")
+    wanted: list[Any] = [static[name] for name in dict.fromkeys(noises)]
+    if len(noises) > 1:
+        wanted.append(HigherOrder(*noises))
+    bare = problem.replace(noise=wanted, truncation=None)
+    outcome = _evolve(models_for(bare, amplitudes, "whole", engine), amplitudes)
+    if not noises:
+        return outcome.final
+    lowered = lowered_of(bare, "whole")
+    return repeats(noises) * unit_sizes(bare, lowered)[-1] * outcome.jets[lowered.recipes[-1].jet]

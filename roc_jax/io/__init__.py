@@ -1,0 +1,1 @@
+"""Files: tables, parameters, results, checkpoints, exports and reports."""

@@ -1,0 +1,89 @@
+"""A result as one HTML page that needs nothing else."""
+
+import base64
+import html
+import io
+from collections.abc import Callable
+from typing import Any
+
+from .. import plot
+from ..analysis.display import Table
+from ..analysis.verify import Verification
+from ..search.result import Result
+from ..spec import checks
+from ..spec.noise import Correlated
+from .files import PathLike, write_atomically
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; max-width: 62rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.6rem; margin-bottom: 0; } h2 { font-size: 1.15rem; margin: 1.8rem 0 0.4rem; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.2rem 0.9rem 0.2rem 0; border-bottom: 1px solid #dde1e8; vertical-align: top; }
+th:first-child, td:first-child { min-width: 7rem; }
+img { width: 100%; max-width: 30rem; }
+"""
+_LARGEST_FILTER_WORK = 3e7
+
+
+def _picture(description: str, draw: Callable[[Any], Any]) -> str:
+    from matplotlib.figure import Figure
+
+    figure, buffer = Figure(figsize=(6, 3.8), layout="constrained"), io.BytesIO()
+    draw(figure.add_subplot())
+    figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{data}">'
+
+
+def write_report(
+    path: PathLike,
+    result: Result,
+    verification: Verification | None = None,
+    *,
+    title: str = "Pulse report",
+    overwrite: bool = False,
+) -> None:
+    """Write a page with a result's budget, waveform, convergence, filter functions and settings."""
+    checks.as_instance(result, Result, "result", "a Result")
+    checks.as_instance(verification, Verification | None, "verification", "what verify returns")
+    problem, pulse, system = result.problem, result.pulse, result.problem.system
+    pictures = [
+        _picture("The waveform", lambda ax: plot.waveform(problem, pulse, ax=ax)),
+        _picture("The budget", lambda ax: plot.budget(result.budget, ax=ax)),
+        _picture("The convergence", lambda ax: plot.convergence(result, ax=ax)),
+    ]
+    for noise in problem.noise:
+        if (
+            isinstance(noise, Correlated)
+            and system.drift.size * problem.steps < _LARGEST_FILTER_WORK
+        ):
+            pictures.append(
+                _picture(
+                    f"The filter function of {noise.name}",
+                    lambda ax, name=noise.name: plot.filter_function(problem, pulse, name, ax=ax),  # type: ignore[misc]
+                )
+            )
+    settings = [
+        ("controls", ", ".join(system.names)),
+        ("target", f"{type(problem.target).__name__} on {system.subspace.shape[1]} states"),
+        ("duration", f"{problem.duration:g} {problem.time_unit or ''}, in {problem.slices} slices"),
+        ("limits", ", ".join(type(limit).__name__ for limit in problem.limits) or "bounds only"),
+        ("software", ", ".join(f"{name} {version}" for name, version in result.versions.items())),
+    ]
+    check = "<p>Not run. The budget is of leading order: confirm it with <code>verify</code>.</p>"
+    body = [
+        f"<h1>{html.escape(title)}</h1>",
+        f"<p>Expected infidelity <b>{result.budget.total:.3e}</b></p>",
+        *("<h2>Error budget</h2>", result.budget._repr_html_()),
+        *("<h2>Monte Carlo check</h2>", verification._repr_html_() if verification else check),
+        *("<h2>Plots</h2>", *pictures),
+        *("<h2>Search</h2>", result._summary().html()),
+        *("<h2>Problem</h2>", Table(("dimension", str(system.dimension)), settings, False).html()),
+    ]
+    head = (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head><body>"
+    )
+    write_atomically(path, "\n".join([head, *body, "</body></html>\n"]), overwrite)

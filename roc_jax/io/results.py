@@ -1,0 +1,50 @@
+"""The result file. docs/files.md describes its format."""
+
+import dataclasses
+
+import numpy as np
+
+from ..analysis.budget import Budget
+from ..analysis.verify import Replay
+from ..search.result import History, Result
+from ..spec import checks
+from ..spec.problem import amplitudes_of
+from ..spec.pulse import Pulse
+from .archive import blaming, read_archive, write_archive
+from .encoding import decode, encode
+from .files import PathLike
+from .samples import as_data
+
+VERSION = 1
+
+
+def _fields(record: Result | Budget | History) -> dict:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
+    """Write a result with its problem, atomically. The file holds data only, and no code."""
+    checks.as_instance(result, Result, "result", "a Result")
+    amplitudes = result.pulse.amplitudes
+    parts = _fields(result) | {
+        "problem": as_data(result.problem, amplitudes),
+        "pulse": amplitudes,
+        "budget": _fields(result.budget),
+        "replay": result.replay._asdict(),
+        "history": _fields(result.history),
+    }
+    arrays: dict[str, np.ndarray] = {}
+    document = {"result": {name: encode(value, arrays) for name, value in parts.items()}}
+    write_archive(path, "result", VERSION, document, arrays, overwrite)
+
+
+def load(path: PathLike) -> Result:
+    """Read a result that `save` wrote, in this release or in an earlier one."""
+    document, arrays = read_archive(path, "result", VERSION)
+    with blaming(path, "result"):
+        parts = {name: decode(value, arrays) for name, value in document["result"].items()}
+        problem = parts["problem"]
+        parts["pulse"] = Pulse(amplitudes_of(problem, parts["pulse"]), problem.duration)
+        for name, kind in (("budget", Budget), ("replay", Replay), ("history", History)):
+            parts[name] = kind(**parts[name])
+        return Result(**parts)

@@ -1,0 +1,52 @@
+"""Axes, labels and units."""
+
+from typing import Any
+
+import numpy as np
+
+_SECONDS = {"s": 0, "ms": -3, "us": -6, "ns": -9, "ps": -12, "fs": -15}
+_HERTZ = ("Hz", "kHz", "MHz", "GHz", "THz", "PHz")
+
+
+def axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def text(label: str) -> str:
+    """Keep a user's text from being read as a formula, or hidden from a legend."""
+    return ("\u200b" if label.startswith("_") else "") + label.replace("$", r"\$")
+
+
+def time_label(name: str, unit: str | None) -> str:
+    return f"{name} ({(unit or 'time units').replace('us', 'µs')})"
+
+
+def frequency_unit(unit: str | None, typical: float | None = None) -> tuple[float, str]:
+    """Return the factor from an angular frequency to an ordinary one, and the name of its unit.
+
+    That is the inverse of the time unit, or the unit that suits a `typical` angular frequency.
+    """
+    if unit is None:
+        return 1 / (2 * np.pi), "cycles per time unit"
+    own = index = -_SECONDS[unit] // 3
+    if typical:
+        index = int(
+            np.clip(own + np.floor(np.log10(typical / (2 * np.pi)) / 3), 0, len(_HERTZ) - 1)
+        )
+    return 1000.0 ** (own - index) / (2 * np.pi), _HERTZ[index]
+
+
+def twin(ax: Any, role: str) -> tuple[Any, bool]:
+    """Return the second y axis of some axes, and whether it is new."""
+    for other in ax.get_shared_x_axes().get_siblings(ax):
+        if other.get_gid() == f"{role} {id(ax)}":
+            return other, False
+    other = ax.twinx()
+    other.set_gid(f"{role} {id(ax)}")
+    ax.set_zorder(other.get_zorder() + 1)
+    ax.patch.set_visible(False)
+    return other, True
