@@ -104,7 +104,7 @@ def ion_ms(
         thermal = [] if finer else _thermal(np.broadcast_to(mean_phonons, modes.shape), sizes)
         mixture = [(weight, count * np.arange(4) + state) for weight, state in thermal]
         spin = np.kron(placed(Z, 0, [2, 2]) + placed(Z, 1, [2, 2]), np.eye(count)) / 2
-        top = motion((phonons.T == np.subtract(sizes, 1)).sum(1))
+        top = motion(np.equal(phonons.T, np.subtract(sizes, 1)).sum(1))
         return roc.Problem(
             roc.System(motion(modes @ phonons), controls, count * np.arange(4), mixture),
             target=roc.Gate((np.eye(4) + 1j * np.kron(Y, Y)) / np.sqrt(2)),
@@ -155,6 +155,11 @@ class _RotaryEcho(roc.AbstractProposal):
     @property
     def effort(self) -> dict[str, int]:
         return {"starts": 2, "iterations": 1500, "memory": 100}
+
+    @property
+    def higher_orders(self) -> tuple[roc.HigherOrder, ...]:
+        """The mode shift turns the motion by about a radian, so its first order is not enough."""
+        return roc.HigherOrder("mode shift", "mode shift"), roc.HigherOrder("gain", "mode shift")
 
     def __call__(self, rng: np.random.Generator, problem: roc.Problem) -> np.ndarray:
         times = (np.arange(problem.slices) + 0.5) * problem.duration / problem.slices

@@ -3,6 +3,7 @@
 import equinox as eqx
 import numpy as np
 import scipy.optimize
+import scipy.stats
 
 import roc_jax as roc
 
@@ -22,7 +23,7 @@ def transmon_cz(
     lowest_ghz: float = -1.5,
     highest_ghz: float = 0.5,
     max_step_ghz: float = 0.25,
-    smoothing_ns: float = 0.2,
+    smoothing_ns: float = 0.12,
     coupling_noise_khz: float = 50.0,
     anharmonicity_noise_mhz: float = 0.5,
     dephasing_rad_per_s: float = 5e6,
@@ -91,26 +92,40 @@ def transmon_cz(
             shape=roc.Smooth(smoothing_ns) if smoothing_ns else None,
             limits=[roc.MaxStep(TAU * max_step_ghz)],
             truncation=finer and roc.Truncation(top, finer, penalty=0.0),
-            proposal=_Dwells(crossings, TAU * max_step_ghz),
+            proposal=_Crossings(crossings, TAU * max_step_ghz),
         )
 
     return build(levels, build(levels + 1, None))
 
 
-class _Dwells(roc.AbstractProposal):
-    """Starts that rest on the level crossings 11–20, 10–01 and 11–02, in a random sequence."""
+class _Crossings(roc.AbstractProposal):
+    """Starts that use the level crossings 11–20, 10–01 and 11–02.
+
+    The crossings 10–01 and 11–02 both move an excitation off the noisy qubit. Most starts rest
+    midway between them, and drive both at once: whenever the two transitions have fallen half a
+    turn out of step, a short kick of either sign puts them back. The other starts visit the
+    crossings in a random sequence.
+    """
 
     crossings: tuple[float, ...] = eqx.field(static=True)
     max_step: float = eqx.field(static=True)
 
     @property
     def effort(self) -> dict[str, int]:
-        return {"starts": 64, "iterations": 1500, "memory": 60}
+        return {"starts": 32, "iterations": 1200, "memory": 60, "first": 50}
 
     def __call__(self, rng: np.random.Generator, problem: roc.Problem) -> np.ndarray:
-        count = rng.integers(3, 8)
-        edges = np.sort(rng.uniform(0, problem.slices, count - 1))
         index = np.arange(problem.slices)
-        amplitudes = rng.choice(self.crossings, count)[np.searchsorted(edges, index)]
+        times = (index + 0.5) / problem.slices
+        turns = abs(self.crossings[1] - self.crossings[2]) * problem.duration / TAU
+        if rng.uniform() < 0.75 and 3 <= turns <= problem.slices / 2:
+            count = int(turns + rng.uniform(-0.6, 0.6))
+            centres = (np.arange(1, count) + rng.normal(0, 0.05, count - 1)) / count
+            areas = np.pi * rng.choice([-1, 1], count - 1) * rng.uniform(0.7, 1.1, count - 1)
+            kicks = scipy.stats.norm.pdf(times[:, None], centres, 0.13 / turns) @ areas
+            amplitudes = np.mean(self.crossings[1:]) + kicks / problem.duration
+        else:
+            edges = np.sort(rng.uniform(size=rng.integers(2, 7)))
+            amplitudes = rng.choice(self.crossings, len(edges) + 1)[np.searchsorted(edges, times)]
         ramp = 0.8 * self.max_step * np.minimum(index + 1, index[::-1] + 1)
         return amplitudes.clip(-ramp, ramp)[:, None]

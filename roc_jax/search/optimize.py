@@ -16,7 +16,7 @@ from ..cost.objectives import AbstractObjective, Infidelity, layout_of
 from ..cost.terms import Terms
 from ..engines.task import AbstractEngine
 from ..spec import checks
-from ..spec.problem import Problem, amplitudes_of
+from ..spec.problem import Problem, amplitudes_of, with_proposed_orders
 from ..spec.pulse import Pulse
 from ..spec.rounding import rounded
 from ..spec.size import MAX_STARTS, check_memory, check_size
@@ -166,6 +166,8 @@ def job_of(
     checks.as_instance(schedule, LambdaSchedule | None, "schedule", "a LambdaSchedule")
     if precision not in ("double", "single"):
         raise ValueError(f"precision must be 'double' or 'single', got {precision!r}")
+    if isinstance(objective, Infidelity):
+        problem = with_proposed_orders(problem)
     shaping, (view, rows) = Shaping(problem), layout_of(objective, problem)
     names, factors, weights = zip(*rows, strict=True)
     if np.isfinite([shaping.grid.lower, shaping.grid.upper]).all():

@@ -36,6 +36,15 @@ class AbstractProposal(eqx.Module):
         """Defaults of a search: `starts`, `iterations`, L-BFGS `memory` and the `first` halving."""
         return {}
 
+    @property
+    def higher_orders(self) -> tuple[HigherOrder, ...]:
+        """Lines that a search for the least `Infidelity` minimises beside those of the budget.
+
+        Where a static noise is strong, a search that cancels only its first order leaves a budget
+        that Monte Carlo does not confirm. A line whose noises the problem lacks is left out.
+        """
+        return ()
+
 
 class Truncation(eqx.Module):
     """Guards a model whose ladders were cut off.
@@ -304,3 +313,18 @@ def broken_limits(problem: Problem, amplitudes: np.ndarray) -> list[str]:
     ]
     overloaded = (each for each in problem.limits if each.load(amplitudes, grid).max() > 1 + 1e-9)
     return names + [f"the limit {type(limit).__name__}" for limit in overloaded]
+
+
+def with_proposed_orders(problem: Problem) -> Problem:
+    """Return the problem with those of its proposal's higher orders that it does not yet have."""
+    static = {noise.name for noise in problem.noise if isinstance(noise, Static)}
+    names = {noise.name for noise in problem.noise}
+    held = [sorted(noise.noises) for noise in problem.noise if isinstance(noise, HigherOrder)]
+    added = [
+        order
+        for order in (problem.proposal.higher_orders if problem.proposal else ())
+        if static.issuperset(order.noises)
+        and order.name not in names
+        and sorted(order.noises) not in held
+    ]
+    return problem.replace(noise=[*problem.noise, *added]) if added else problem

@@ -1,0 +1,188 @@
+"""Every engine against brute force."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+from devices import X, Y, Z, hermitian, qubit, random_problem
+from oracles import assert_budget, assert_gradient, gate, infidelity
+
+import roc_jax as roc
+from roc_jax.cost.model import model_of
+from roc_jax.engines.columns import ColumnPlan
+from roc_jax.engines.dense import DensePlan
+
+CASES = {
+    "leakage": {},
+    "many controls": {"controls": 6, "size": 3},
+    "noise faster than a slice": {"width": 12.0, "controls": 1},
+    "SI units": {"unit": 1e-9},
+    "carriers": {"carrier": 5.0, "size": 3},
+    "fast drift": {"drift": 25.0, "controls": 1},
+}
+
+
+def slope(problem, engine=None, weights=None):
+    objective = roc.Infidelity(weights)
+    return jax.jit(jax.value_and_grad(lambda u: objective(problem, u, engine)))
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_default_engine_matches_brute_force(case):
+    assert_budget(*random_problem(1, **CASES[case]), cells=200)
+
+
+@pytest.mark.parametrize("case", ["SI units", "noise faster than a slice", "carriers"])
+def test_reference_engine_matches_brute_force(case):
+    assert_budget(*random_problem(2, **CASES[case]), roc.ReferenceEngine(), cells=100)
+
+
+@pytest.mark.parametrize("case", ["leakage", "noise faster than a slice", "carriers"])
+def test_column_engine_matches_brute_force(case):
+    assert_budget(*random_problem(3, **CASES[case]), roc.ColumnEngine(), 100, noiseless=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("case", "engine"),
+    [
+        ("SI units", None),
+        ("many controls", None),
+        ("noise faster than a slice", None),
+        ("carriers", None),
+        ("carriers", roc.ColumnEngine(4)),
+        ("leakage", roc.ReferenceEngine()),
+    ],
+)
+def test_gradient_matches_finite_differences(case, engine):
+    problem, amplitudes = random_problem(4, **CASES[case])
+    # The weights lift the noises' share of the gradient to that of the noiseless error.
+    function = slope(problem, engine, {noise.name: 1e3 for noise in problem.noise})
+    for point in (0.9 * amplitudes, 0 * amplitudes):
+        assert_gradient(function, point, 1 / CASES[case].get("unit", 1))
+
+
+def test_zero_drive_on_a_degenerate_spectrum():
+    problem, zero = qubit(), np.zeros((40, 2))
+    budget = assert_budget(problem, zero, cells=10)
+    assert budget["detuning"] == pytest.approx((0.02 * 20 / 2) ** 2, rel=1e-6)
+    assert np.isfinite(slope(problem)(zero)[1]).all()
+
+
+@pytest.mark.parametrize("engine", [None, roc.ReferenceEngine(), roc.ColumnEngine()])
+def test_every_kind_of_spectrum(engine):
+    problem, amplitudes = random_problem(5, size=3, controls=1)
+    operator = problem.noise[2].operator
+    noise = [
+        roc.Correlated("pink", operator, roc.PowerLaw(0.02, 1e-3, 6.0)),
+        roc.Correlated("white", operator, roc.White(1e-3)),
+        roc.Correlated("sum", operator, roc.Exponentials(0.02, [1, 2], [0.1, 2 + 1j])),
+        roc.Correlated("gain", roc.ControlGain("u0"), roc.Lorentzian(0.03, 0.5)),
+        roc.Lindblad("decay", np.eye(3, k=1), 1e-3),
+    ]
+    budget = assert_budget(problem.replace(noise=noise), amplitudes, engine, noiseless=1e-5)
+    if engine is not None:
+        assert 0 < budget.fit_errors["pink"] < 1e-2
+
+
+@pytest.mark.parametrize("order", [4, 6])
+def test_column_engine_converges_at_its_order(order):
+    problem, amplitudes = random_problem(6, carrier=6.0, drift=4.0)
+    problem, exact = problem.replace(noise=[]), gate(problem, amplitudes)
+    engines = (roc.ColumnEngine(order, substeps) for substeps in (1, 2))
+    coarse, fine = (abs(roc.derivative(problem, amplitudes, engine=e) - exact).max() for e in engines)
+    assert np.log2(coarse / fine) == pytest.approx(order, abs=0.4)
+
+
+def test_engine_is_chosen_by_size():
+    assert isinstance(model_of(roc.models.transmon_cz(), "cost", None).plan, DensePlan)
+    problem, amplitudes = random_problem(7, size=40, slices=4)
+    assert isinstance(model_of(problem, "cost", None).plan, ColumnPlan)
+    assert_budget(problem, amplitudes, noiseless=1e-5)
+
+
+def test_amplitudes_outside_the_bounds_are_scored_or_refused():
+    problem, amplitudes = random_problem(1, controls=1)
+    traced = jax.jit(lambda u: roc.cost(problem, u))
+    expected = assert_budget(problem, 5 * amplitudes, cells=200).total
+    assert traced(5 * amplitudes) == pytest.approx(expected, rel=1e-5)
+    assert traced(300 * amplitudes) == np.inf
+    with pytest.raises(ValueError, match="check their unit"):
+        roc.cost(problem, 1e9 * amplitudes)
+
+
+def test_cost_is_the_total_under_jit_grad_and_vmap():
+    problem, amplitudes = random_problem(1)
+    batch = np.array([amplitudes, -amplitudes, 3 * amplitudes])
+    values, _ = jax.jit(jax.vmap(jax.value_and_grad(roc.cost, 1), (None, 0)))(problem, batch)
+    assert values[0] == pytest.approx(roc.budget(problem, amplitudes).total, rel=1e-6)
+    assert values[2] == pytest.approx(float(roc.cost(problem, batch[2])), rel=1e-6)
+
+
+def test_cost_has_a_derivative_by_a_noise_strength():
+    problem, amplitudes = random_problem(1)
+    shift = problem.noise[0]
+
+    def cost(rms):
+        noise = [roc.Static("shift", shift.operator, rms), *problem.noise[1:]]
+        return roc.cost(problem.replace(noise=noise), amplitudes)
+
+    line = roc.budget(problem, amplitudes)["shift"]
+    assert jax.grad(cost)(0.01) == pytest.approx(2 * line / 0.01, rel=1e-6)
+
+
+def test_symmetry_blocks_keep_the_budget():
+    rng = np.random.default_rng(8)
+
+    def blocks():
+        return scipy.linalg.block_diag(*(hermitian(rng, size) for size in (1, 3, 2, 2)))
+
+    system = roc.System(blocks(), [roc.Control("u", blocks(), (-1, 1))], [0, 1, 2, 4])
+    noise = [roc.Static("kept", blocks(), 0.01)]
+    noise.append(roc.Correlated("slow", blocks(), roc.Lorentzian(0.01, 0.4)))
+    problem = roc.Problem(system, roc.Gate(np.eye(4)), noise, duration=3.0, slices=7)
+    amplitudes = rng.uniform(-1, 1, (7, 1))
+    assert_budget(problem, amplitudes)
+    broken = problem.replace(noise=[*noise, roc.Static("mixing", hermitian(rng, 8), 0.01)])
+    assert_budget(broken, amplitudes, roc.ColumnEngine(), noiseless=1e-5)
+
+
+def test_virtual_z_frees_exactly_the_local_phases():
+    one, cz = np.eye(2), np.diag([1, 1, 1, -1])
+    local = 0.7 * np.kron(Z, one) - 1.9 * np.kron(one, Z)
+    system = roc.System(local, [roc.Control("zz", np.kron(Z, Z), (-1, 1))])
+    problem = roc.Problem(system, roc.Gate(cz, virtual_z=True), duration=1.0, slices=2)
+    for angle in (np.pi / 4, 0.6, 0.0):
+        error = roc.budget(problem, np.full(2, angle))["noiseless"]
+        assert error == pytest.approx(np.sin(angle - np.pi / 4) ** 2, abs=1e-10)
+
+
+def test_paper_objective_is_its_formula():
+    from oracles import Toggling, correlation_of
+
+    problem, amplitudes = random_problem(9, size=3, controls=1)
+    fine, weights = Toggling(problem, amplitudes, 80), {"shift": 0.3, "gain": 0.2, "wander": 0.1}
+    expected = infidelity(problem, fine.end)
+    for noise in problem.noise:
+        toggled = fine.operator(noise.operator) * fine.cell
+        block = toggled.sum(0)
+        if noise.name == "wander":
+            order = np.tri(len(toggled)) - np.eye(len(toggled)) / 2
+            kernel = order * correlation_of(noise.spectrum)(fine.lags) / noise.spectrum.rms**2
+            block = 2 * np.sum(toggled @ np.tensordot(kernel, toggled, 1), axis=0)
+        expected += weights[noise.name] * np.sum(abs(block) ** 2)
+    for engine in (None, roc.ReferenceEngine()):
+        value = roc.PaperObjective(weights)(problem, amplitudes, engine)
+        assert value == pytest.approx(expected, rel=2e-4)
+
+
+def test_operators_may_be_sparse_jax_or_qutip():
+    import qutip
+    import scipy.sparse
+
+    controls = [
+        roc.Control("x", qutip.sigmax() / 2, (-1, 1)),
+        roc.Control("y", scipy.sparse.csr_array(Y / 2), (-1, 1)),
+    ]
+    other = qubit(system=roc.System(jax.numpy.zeros((2, 2)), controls), target=roc.Gate(X))
+    amplitudes = np.full((40, 2), 0.1)
+    assert roc.budget(other, amplitudes).lines == roc.budget(qubit(), amplitudes).lines
