@@ -3,9 +3,11 @@
 import jax
 import numpy as np
 import pytest
+import qutip
 import scipy.linalg
+import scipy.sparse
 from devices import X, Y, Z, hermitian, qubit, random_problem
-from oracles import assert_budget, assert_gradient, gate, infidelity
+from oracles import Toggling, assert_budget, assert_gradient, correlation_of, gate, infidelity
 
 import roc_jax as roc
 from roc_jax.cost.model import model_of
@@ -86,9 +88,9 @@ def test_every_kind_of_spectrum(engine):
 
 @pytest.mark.parametrize("order", [4, 6])
 def test_column_engine_converges_at_its_order(order):
-    problem, amplitudes = random_problem(6, carrier=6.0, drift=4.0)
+    problem, amplitudes = random_problem(6, carrier=12.0, drift=12.0)
     problem, exact = problem.replace(noise=[]), gate(problem, amplitudes)
-    engines = (roc.ColumnEngine(order, substeps) for substeps in (1, 2))
+    engines = (roc.ColumnEngine(order, substeps) for substeps in (4, 8))
     coarse, fine = (abs(roc.derivative(problem, amplitudes, engine=e) - exact).max() for e in engines)
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.4)
 
@@ -157,8 +159,6 @@ def test_virtual_z_frees_exactly_the_local_phases():
 
 
 def test_paper_objective_is_its_formula():
-    from oracles import Toggling, correlation_of
-
     problem, amplitudes = random_problem(9, size=3, controls=1)
     fine, weights = Toggling(problem, amplitudes, 80), {"shift": 0.3, "gain": 0.2, "wander": 0.1}
     expected = infidelity(problem, fine.end)
@@ -176,9 +176,6 @@ def test_paper_objective_is_its_formula():
 
 
 def test_operators_may_be_sparse_jax_or_qutip():
-    import qutip
-    import scipy.sparse
-
     controls = [
         roc.Control("x", qutip.sigmax() / 2, (-1, 1)),
         roc.Control("y", scipy.sparse.csr_array(Y / 2), (-1, 1)),

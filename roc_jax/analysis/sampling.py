@@ -1,18 +1,18 @@
 """Noise trajectories for the Monte Carlo check.
 
 Samples come in batches that are independent of each other, which gives the standard error. Within
-a batch they are balanced against each other, while each one keeps its exact distribution.
+a batch they are balanced against each other, which removes most of the sampling error.
 """
 
 import numpy as np
 import scipy.linalg
-import scipy.stats
 from jaxtyping import Float
 
 from ..spec.covariance import covariance_matrix, folded_spectrum, lag_covariance, wave_sum
 from ..spec.spectra import AbstractSpectrum
 
 _LARGEST_DIAGONALISED = 1500
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 64
 
 
 def strata(rng: np.random.Generator, count: int) -> Float[np.ndarray, " count"]:
@@ -31,18 +31,22 @@ def signs(rng: np.random.Generator, batches: int, rows: int, count: int) -> np.n
 
 
 def normals(rng: np.random.Generator, batches: int, rows: int, count: int) -> np.ndarray:
-    """Return standard normal rows, orthogonal within each batch and each block of columns."""
-    size = min(rows, count, 64)
+    """Return rows of `count` normal numbers for all batches, and then a mirror image of each row.
+
+    In blocks of n ≤ 64 rows and columns, the rows point along the axes of a random rotation. A
+    block and its mirror image have the squared lengths n ± √(2n), the mean and the spread of χ².
+    So a batch averages every square exactly, and all moments up to the fifth are Gaussian.
+    """
+    size = min(rows, _LARGEST_BLOCK)
+    if size < _SMALLEST_BLOCK:
+        values = rng.normal(size=(batches * rows, count))
+        return np.r_[values, -values]
     shape = (batches, -(-rows // size), -(-count // size))
     q, r = np.linalg.qr(rng.normal(size=(*shape, size, size)))
     q = q * np.sign(r.diagonal(0, -2, -1))[..., None, :]
-    ranks = rng.permuted(
-        np.broadcast_to(np.arange(shape[1] * size), (shape[2], batches, shape[1] * size)), axis=2
-    )
-    shares = (ranks + rng.uniform(size=ranks.shape)) / ranks.shape[2]
-    radii = scipy.stats.chi.ppf(shares, size).transpose(1, 2, 0)[..., None]
-    values = q.swapaxes(2, 3).reshape(batches, -1, shape[2], size) * radii
-    return values.reshape(batches, -1, shape[2] * size)[:, :rows, :count].reshape(-1, count)
+    spread = np.sqrt(2 * size) * rng.choice([-1, 1], (*shape, 1, 1))
+    values = np.array([q * np.sqrt(size + spread), -q * np.sqrt(size - spread)]).swapaxes(3, 4)
+    return values.reshape(2 * batches, -1, shape[2] * size)[:, :rows, :count].reshape(-1, count)
 
 
 def trajectories(
@@ -54,7 +58,10 @@ def trajectories(
     steps: int,
     moments: int,
 ) -> Float[np.ndarray, "n steps moments samples"]:
-    """Return the Legendre moments, in each step, of Gaussian noise at unit power."""
+    """Return the Legendre moments, in each step, of Gaussian noise at unit power.
+
+    The second half of the samples mirrors the first.
+    """
     samples = batches * rows
     if steps * moments <= _LARGEST_DIAGONALISED:
         lags = lag_covariance(spectrum, step, steps, moments)
@@ -62,7 +69,7 @@ def trajectories(
         kept = variances >= 1e-14 * variances[-1]
         modes = (modes[:, kept] * np.sqrt(variances[kept].clip(0)))[:, ::-1]
         values = modes @ normals(rng, batches, rows, modes.shape[1]).T
-        return values.reshape(-1, moments, steps, samples).swapaxes(1, 2)
+        return values.reshape(-1, moments, steps, 2 * samples).swapaxes(1, 2)
 
     # Longer trajectories are sums of waves with random coefficients, and a white remainder.
     angles, power, flat = folded_spectrum(spectrum, step, steps, moments)
@@ -72,7 +79,8 @@ def trajectories(
         shape = (*roots.shape[:2], min(16, samples - first))
         waves = roots @ (rng.normal(size=shape) + 1j * rng.normal(size=shape))
         values[:, :, first : first + 16] += wave_sum(angles, waves, steps, 1e-6).real
-    return values.reshape(steps, -1, moments, samples).swapaxes(0, 1)
+    values = np.concatenate([values, -values], axis=-1)
+    return values.reshape(steps, -1, moments, 2 * samples).swapaxes(0, 1)
 
 
 def _root(matrices: np.ndarray) -> np.ndarray:

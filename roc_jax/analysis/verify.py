@@ -126,7 +126,7 @@ def verify(
     rng = np.random.default_rng(checks.as_count(seed, "seed", 0))
     size = fine.target.inputs(fine.system.subspace).size
     if samples is None:
-        samples = 2 ** int(np.clip(np.log2(2e7 / (size * fine.steps)), 7, 12))
+        samples = 2 ** int(np.clip(np.log2(1e7 / (size * fine.steps)), 7, 12))
     rows = -(-checks.as_count(samples, "samples") // (2 * _BATCHES))
     memory = samples * (16.0 * size + 100.0 * fine.steps * len(fine.noise))
     check_size(samples, MAX_SAMPLES, "samples", memory)
@@ -142,7 +142,7 @@ def verify(
         corners = np.array(list(itertools.product([1.0, -1.0], repeat=len(statics))))
         used = np.flatnonzero(quiet.weights)
         members, signs = np.repeat(used, len(corners)), np.tile(corners, (len(used), 1))
-    else:  # The second half of the samples mirrors the first, which cancels all odd orders.
+    else:  # The second half of the samples mirrors the first, which cancels the odd orders.
         shares = np.concatenate([sampling.strata(rng, rows) for _ in range(_BATCHES)])
         members = np.tile(np.searchsorted(np.cumsum(quiet.weights)[:-1], shares), 2)
         signs = sampling.signs(rng, _BATCHES, rows, len(statics))
@@ -195,7 +195,7 @@ def _fluctuations(
         def draw(spectrum: Any = spectrum, moments: int = moments) -> np.ndarray:
             grid = problem.step, problem.steps, moments
             values = sampling.trajectories(rng, _BATCHES, rows, spectrum, *grid)
-            return np.sqrt(spectrum.power) * np.concatenate([values, -values], axis=-1)
+            return np.sqrt(spectrum.power) * values
 
         if isinstance(noise, Lindblad):
             jump = np.asarray(noise.operator)

@@ -28,7 +28,7 @@ MODELS: dict[str, Callable[..., Problem]] = {
 }
 _SUFFIXES = {"ghz": "GHz", "mhz": "MHz", "khz": "kHz", "ns": "ns", "us": "us", "deg": "deg"}
 _SUFFIXES["rad_per_s"] = "rad/s"
-_EXAMPLES = {"levels": "[8, 4]", "t1": '"50 us"', "t2": '"40 us"', "lifetime": '"100 us"'}
+_EXAMPLES = {"levels": "[7, 5]", "t1": '"50 us"', "t2": '"40 us"', "lifetime": '"100 us"'}
 _SECTIONS = """
 # The waveform generator. With a sample rate and no `slices` above, each sample is a slice.
 # [instrument]

@@ -14,7 +14,7 @@ from ._parts import TAU, X, Y, Z, check, check_levels, lowering, placed
 
 def ion_ms(
     *,
-    modes_mhz: Sequence[float] = (2.0, 2 * math.sqrt(3)),
+    modes_mhz: Sequence[float] = (2.0, 3.464101615137754),
     lamb_dicke: float | Sequence[Sequence[float]] = 0.1,
     levels: Sequence[int] | None = None,
     carrier_mhz: float = 1.966,
@@ -24,13 +24,13 @@ def ion_ms(
     slices: int = 600,
     max_amplitude_mhz: float = 1.0,
     bandwidth_mhz: float = 3.0,
-    smoothing_us: float = 0.1,
+    smoothing_us: float = 0.05,
     gain_noise: float = 0.025,
     mode_noise_khz: float = 2.5,
     dephasing_rad_per_s: float = 1e4,
     dephasing_center_khz: float = 20.0,
     dephasing_width_khz: float = 20.0,
-    truncation_penalty: float = 0.5,
+    truncation_penalty: float = 1.5,
 ) -> roc.Problem:
     """Return the Mølmer–Sørensen gate of arXiv:2403.00298 at its strongest noise. Time is in µs.
 
@@ -38,9 +38,9 @@ def ion_ms(
     exp(iπ σyσy/4), with the motion ending as it began. States are ordered ion, ion, then modes.
 
     Args:
-        modes_mhz: The frequency of each motional mode.
+        modes_mhz: The frequency of each motional mode. The second default is √3 times the first.
         lamb_dicke: The Lamb–Dicke parameter: one number, or a row per ion with one for each mode.
-        levels: The levels of each mode: by default 8 for the first and 4 for the others. Pulses are
+        levels: The levels of each mode: by default 7 for the first and 5 for the others. Pulses are
             checked with half as many again.
         carrier_mhz: The beat frequency ω of the lasers.
         all_orders: Couple by σx cos X + σy sin X, instead of its first order.
@@ -65,7 +65,7 @@ def ion_ms(
         "dephasing_width_khz truncation_penalty",
     )
     modes = TAU * np.atleast_1d(modes_mhz)
-    sizes = [8] + [4] * (len(modes) - 1) if levels is None else np.atleast_1d(levels).tolist()
+    sizes = [7] + [5] * (len(modes) - 1) if levels is None else np.atleast_1d(levels).tolist()
     if modes.ndim != 1 or not modes.size or len(sizes) != len(modes):
         raise ValueError(f"levels must have one entry for each of the {modes.size} modes_mhz")
     if np.shape(lamb_dicke) not in ((), modes.shape, (2, len(modes))):
@@ -119,7 +119,7 @@ def ion_ms(
             shape=roc.Smooth(smoothing_us) if smoothing_us else None,
             limits=[roc.ZeroEnds(), roc.Bandwidth(TAU * bandwidth_mhz)],
             truncation=finer and roc.Truncation(top, finer, truncation_penalty),
-            proposal=_RotaryEcho(TAU * carrier_mhz, float(eta[0, 0] * eta[1, 0]), float(modes[0])),
+            proposal=_RotaryEcho(TAU * carrier_mhz, TAU * max_amplitude_mhz),
         )
 
     return build(sizes, build(more, None))
@@ -144,17 +144,17 @@ def _thermal(means: np.ndarray, sizes: list[int]) -> list[tuple[float, int]]:
 class _RotaryEcho(roc.AbstractProposal):
     """Starts that rock both qubits about x, which decouples them from slow dephasing.
 
-    The rocking angle is θ = 2.405 sin(Ωt), since cos θ then averages to zero. A slow part that
-    follows cos θ keeps the force on the first mode from averaging out with it.
+    The rocking angle is θ = 2.405 sin(Ωt), since cos θ then averages to zero. It is as fast as
+    the bounds allow, with a quarter left for a slow part that follows cos θ. That part keeps the
+    force on the first mode from averaging out too.
     """
 
     carrier: float = eqx.field(static=True)
-    coupling: float = eqx.field(static=True)
-    mode: float = eqx.field(static=True)
+    peak: float = eqx.field(static=True)
 
     @property
     def effort(self) -> dict[str, int]:
-        return {"starts": 2, "iterations": 1500, "memory": 100}
+        return {"starts": 2, "iterations": 1000, "memory": 100}
 
     @property
     def higher_orders(self) -> tuple[roc.HigherOrder, ...]:
@@ -163,7 +163,8 @@ class _RotaryEcho(roc.AbstractProposal):
 
     def __call__(self, rng: np.random.Generator, problem: roc.Problem) -> np.ndarray:
         times = (np.arange(problem.slices) + 0.5) * problem.duration / problem.slices
-        rate = np.pi * rng.integers(22, 27) / problem.duration
+        swings = round(0.74 * self.peak / 2.405 * problem.duration / np.pi) + rng.integers(-1, 2)
+        rate = np.pi * max(swings, 1) / problem.duration
         echo = 2.405 * rate * np.cos(rate * times) * np.cos(self.carrier * times)
-        force = TAU * rng.uniform(0.18, 0.22) * np.cos(2.405 * np.sin(rate * times))
+        force = self.peak * rng.uniform(0.19, 0.21) * np.cos(2.405 * np.sin(rate * times))
         return np.outer(echo + force, [1, 1])

@@ -1,0 +1,89 @@
+"""The command line, as a user runs it."""
+
+import json
+import signal
+import subprocess
+import time
+
+import numpy as np
+import pytest
+from devices import ROOT
+
+import roc_jax as roc
+from roc_jax.cli import main
+
+SOURCE = f"""
+import sys
+sys.path.insert(0, {str(ROOT / "tests")!r})
+from devices import qubit
+print("loading")
+problem = qubit()
+"""
+
+
+@pytest.fixture
+def device(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "device.py").write_text(SOURCE)
+    return "device.py"
+
+
+def test_optimize_verify_export_and_report(device, result, capsys, tmp_path):
+    search = ["optimize", device, "--out", "run", "--starts", "2", "--iterations", "150"]
+    assert main(search) == 0
+    files = sorted(each.name for each in (tmp_path / "run").iterdir())
+    assert files == ["pulse.csv", "report.html", "result.roc"]
+    table = np.loadtxt("run/pulse.csv", delimiter=",", skiprows=1)
+    np.testing.assert_allclose(table[:, 0], 0.5 * np.arange(40))
+    np.testing.assert_allclose(2 * np.pi * table[:, 1:], result.pulse.amplitudes, rtol=1e-14)
+    assert main(search) == 1
+    assert "exists already" in capsys.readouterr().err
+
+    assert main(["verify", device, "run/pulse.csv", "--json", "--samples", "64"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["budget"]["total"] == pytest.approx(result.budget.total)
+    assert report["infidelity"] == pytest.approx(result.budget.total, rel=0.2)
+    assert report["stderr"] > 0
+    assert main(["export", "run/result.roc", "run/pulse.csv", "gate.qasm"]) == 0
+    assert (tmp_path / "gate.qasm").read_text() == roc.to_openqasm(result.problem, result.pulse)
+    assert main(["report", "run/result.roc", "again.html"]) == 0
+    assert f"{result.budget.total:.3e}" in (tmp_path / "again.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("optimize nothing", "PROBLEM must be one of"),
+        ("optimize missing.toml", "missing.toml: No such file"),
+        ("optimize broken.py", "broken.py, line 2: ValueError: the rms of noise 'n'"),
+        ("optimize qubit --starts 0", "starts must be at least 1"),
+        ("verify cz device.py", "device.py: it has no row"),
+    ],
+)
+def test_error_is_one_line(device, arguments, message, capsys, tmp_path):
+    (tmp_path / "broken.py").write_text("import roc_jax as roc\nroc.Static('n', [[1]], -1)\n")
+    assert main(arguments.split()) == 1
+    output = capsys.readouterr()
+    assert message in output.err
+    assert (output.out, output.err.count("\n")) == ("", 1)
+
+
+def test_search_survives_ctrl_c_sigterm_and_kill(device, tmp_path):
+    search = ["optimize", device, "--starts", "60", "--iterations", "400", "--quiet", "--out"]
+    checkpoint = tmp_path / "broken/checkpoint.roc"
+    assert main([*search, "whole"]) == 0
+
+    def written():
+        return checkpoint.stat().st_mtime_ns if checkpoint.exists() else None
+
+    for number, status in ((signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)):
+        before = written()
+        with subprocess.Popen(["roc-jax", *search, "broken"], stderr=subprocess.PIPE) as process:
+            while written() == before and process.poll() is None:
+                time.sleep(0.005)
+            process.send_signal(number)
+            assert b"Traceback" not in process.stderr.read()
+        assert process.returncode == status
+        assert np.loadtxt("broken/pulse.csv", delimiter=",", skiprows=1).shape == (40, 3)
+    assert main([*search, "broken"]) == 0
+    assert (tmp_path / "broken/pulse.csv").read_text() == (tmp_path / "whole/pulse.csv").read_text()

@@ -1,0 +1,80 @@
+"""Several devices, CUDA and a Dask cluster."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from devices import ROOT, qubit
+from distributed import Client, LocalCluster
+
+import roc_jax as roc
+from roc_jax.search.optimize import job_of
+from roc_jax.search.run import advance, begin
+
+ON_FOUR_DEVICES = """
+import jax, numpy as np, roc_jax as roc
+from devices import qubit
+from roc_jax.search import executors
+
+shardings, original = [], executors.sharded_advance
+def watched(mesh):
+    def run(*arguments):
+        later, rows = original(mesh)(*arguments)
+        shardings.append(len({shard.device for shard in rows.addressable_shards}))
+        assert rows.addressable_shards[0].data.shape[0] * 4 == rows.shape[0]
+        return later, rows
+    return run
+executors.sharded_advance = watched
+batched = roc.optimize(qubit(), starts=7, iterations=8)
+alone = roc.optimize(qubit(), starts=7, iterations=8, executor=roc.Threads())
+assert set(shardings) == {4}, shardings
+np.testing.assert_allclose(batched.objectives, alone.objectives, rtol=1e-6)
+"""
+
+
+def test_starts_are_sharded_over_virtual_devices():
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    command = [sys.executable, "-W", "ignore", "-c", ON_FOUR_DEVICES]
+    done = subprocess.run(command, cwd=ROOT / "tests", env=environment, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+
+
+@pytest.mark.parametrize(
+    ("problem", "precision"),
+    [(roc.models.transmon_cz(), "double"), (roc.models.ion_ms(levels=[4, 3]), "single")],
+    ids=["cz", "ms"],
+)
+def test_batched_search_lowers_for_cuda_and_stays_on_the_device(problem, precision):
+    job = job_of(problem, precision=precision)
+    parameters = np.zeros((2, problem.slices, len(problem.system.controls)))
+    runs = jax.eval_shape(jax.vmap(lambda each: begin(job, each)), parameters)
+    leaves, structure = jax.tree.flatten((job, runs))
+
+    def search(*leaves):
+        job, runs = jax.tree.unflatten(structure, leaves)
+        return jax.tree.leaves(jax.vmap(advance, (None, 0, None))(job, runs, 100))
+
+    exported = jax.export.export(jax.jit(search), platforms=["cuda"])(*leaves)
+    module = exported.mlir_module()
+    assert "stablehlo.while" in module
+    assert not any(word in module for word in ("callback", "outfeed", "infeed", "stablehlo.send"))
+
+
+def test_dask_search_survives_a_killed_worker(result):
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    with LocalCluster(dashboard_address=None, **settings) as cluster, Client(cluster) as client:
+        victims = list(client.run(os.getpid).values())[:1]
+
+        def kill(progress):
+            if victims and 0 < progress.iterations < 300:
+                os.kill(victims.pop(), signal.SIGKILL)
+
+        found = roc.optimize(
+            qubit(), starts=2, iterations=150, executor=roc.Dask(client), callbacks=[kill]
+        )
+    assert not victims
+    np.testing.assert_array_equal(found.pulse.amplitudes, result.pulse.amplitudes)
