@@ -45,7 +45,8 @@ def test_optimize_verify_export_and_report(device, result, capsys, tmp_path):
     assert report["infidelity"] == pytest.approx(result.budget.total, rel=0.2)
     assert report["stderr"] > 0
     assert main(["export", "run/result.roc", "run/pulse.csv", "gate.qasm"]) == 0
-    assert (tmp_path / "gate.qasm").read_text() == roc.to_openqasm(result.problem, result.pulse)
+    played = roc.read_pulse("run/pulse.csv", result.problem)
+    assert (tmp_path / "gate.qasm").read_text() == roc.to_openqasm(result.problem, played)
     assert main(["report", "run/result.roc", "again.html"]) == 0
     assert f"{result.budget.total:.3e}" in (tmp_path / "again.html").read_text()
 

@@ -55,7 +55,7 @@ def to_openqasm(problem: Problem, pulse: Pulse | Any, qubits: Sequence[int] | No
         hertz = float(scale / (2 * np.pi * seconds))
         notes.append(f"// {label} plays {json.dumps(names)}, and 1.0 stands for {hertz!r} Hz.")
         declarations += [
-            f"    extern port {label}_port;",
+            f"    port {label}_port;",
             f"    frame {label}_frame = newframe({label}_port, "
             f"{frequency / (2 * np.pi * seconds)!r}, {phase!r});",
             f"    waveform {label}_wave = {{{samples}}};",

@@ -75,5 +75,8 @@ def _spectrum(spectrum: AbstractSpectrum, problem: Problem) -> SpectrumTable:
 def _response(response: Any, problem: Problem) -> Any:
     if is_built_in(response):
         return response
-    times = np.linspace(0, (problem.steps + 1) * problem.step, 32 * (problem.steps + 1) + 1)
-    return StepResponse(times, np.gradient(response.ramp(times), times, edge_order=2))
+    # Each cell holds its mean, and a steep edge leads to the next. So a jump keeps its area.
+    edges = np.linspace(0, (problem.steps + 1) * problem.step, 16 * (problem.steps + 1) + 1)
+    means = np.diff(response.ramp(edges)) / np.diff(edges)
+    times = np.c_[edges[:-1], edges[1:] - 1e-7 * edges[1]].ravel()
+    return StepResponse(times, np.repeat(means, 2))

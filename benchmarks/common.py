@@ -1,0 +1,67 @@
+"""The problems that the benchmarks share, and how they time and print."""
+
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import roc_jax as roc
+
+PULSES = Path(__file__).parent / "pulses"
+TAU = 2 * np.pi
+
+
+def case(name: str) -> tuple[roc.Problem, np.ndarray]:
+    """Return a problem with three noises, and amplitudes for it."""
+    if name == "qubit":
+        problem = roc.models.qubit(slices=200)
+        return problem, np.random.default_rng(0).uniform(-0.04, 0.04, (200, 2))
+    problem = roc.models.transmon_cz() if name == "cz" else roc.models.ion_ms(levels=[8, 4])
+    return problem, np.array(roc.read_pulse(PULSES / f"{name}.csv", problem).amplitudes)
+
+
+def gradient_of(problem: roc.Problem, engine: Any = None) -> Callable:
+    return jax.jit(jax.value_and_grad(lambda amplitudes: roc.cost(problem, amplitudes, engine)))
+
+
+def seconds(function: Callable, amplitudes: np.ndarray, warm: bool = True) -> float:
+    """Return the median time of calls for two seconds. Each has new amplitudes, against caches."""
+    if warm:
+        jax.block_until_ready(function(amplitudes))
+    times: list[float] = []
+    while sum(times) < 2 or (len(times) < 3 and sum(times) < 15):
+        changed = amplitudes * (1 - 1e-7 * (1 + len(times)))
+        start = time.perf_counter()
+        jax.block_until_ready(function(changed))
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def require_close(what: str, ours: Any, theirs: Any, tolerance: float) -> None:
+    """Stop a benchmark whose two sides do not compute the same."""
+    gap = np.linalg.norm(np.subtract(ours, theirs)) / np.linalg.norm(ours)
+    if not gap <= tolerance:
+        raise SystemExit(f"{what}: the two sides differ by {gap:.1e}, more than {tolerance:g}")
+
+
+def duration(time: float) -> str:
+    return f"{1e3 * time:.3g} ms" if time < 1 else f"{time:.3g} s"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def describe_machine() -> None:
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, {jax.default_backend()}, "
+        f"Python {platform.python_version()}, JAX {jax.__version__}"
+    )
