@@ -18,7 +18,9 @@ import roc_jax as roc
 def held_carriers(problem: roc.Problem, u: np.ndarray) -> tuple[roc.Problem, np.ndarray]:
     """Return the model that a peer without carriers can take: each is held over its slice."""
     system, times = problem.system, (np.arange(problem.slices) + 0.5) * problem.step
-    waves = [np.cos(c.carrier.frequency * times) if c.carrier else 1 + 0 * times for c in system.controls]
+    waves = [
+        np.cos(c.carrier.frequency * times) if c.carrier else 1 + 0 * times for c in system.controls
+    ]
     controls = [roc.Control(c.name, c.operator, c.bounds) for c in system.controls]
     held = roc.System(system.drift, controls, system.subspace)
     return problem.replace(system=held, truncation=None), u * np.transpose(waves)
@@ -68,7 +70,9 @@ def filter_functions_gradient(problem: roc.Problem, frequencies: int) -> Callabl
     names = [f"c{index}" for index in range(len(system.controls))]
 
     def evaluate(amplitudes: np.ndarray) -> tuple[float, np.ndarray]:
-        terms = [[c.operator, u, n] for c, u, n in zip(system.controls, amplitudes.T, names, strict=True)]
+        terms = [
+            [c.operator, u, n] for c, u, n in zip(system.controls, amplitudes.T, names, strict=True)
+        ]
         terms += [[system.drift, ones, "drift"]] * bool(system.drift.any())
         pulse = filter_functions.PulseSequence(terms, [[traceless, ones]], problem.step * ones)
         pulse.cache_control_matrix(omega, cache_intermediates=True)
@@ -83,7 +87,9 @@ def qiskit_run(python: str, problem: roc.Problem, amplitudes: np.ndarray) -> dic
     """Time qiskit-dynamics on a problem whose noises are static, in its own environment."""
     system = problem.system
     gains = [isinstance(noise.operator, roc.ControlGain) for noise in problem.noise]
-    operators = [0 * system.drift if g else n.operator for g, n in zip(gains, problem.noise, strict=True)]
+    operators = [
+        0 * system.drift if g else n.operator for g, n in zip(gains, problem.noise, strict=True)
+    ]
     with tempfile.TemporaryDirectory() as folder:
         np.savez(
             path := Path(folder, "problem.npz"),

@@ -91,7 +91,9 @@ def test_column_engine_converges_at_its_order(order):
     problem, amplitudes = random_problem(6, carrier=12.0, drift=12.0)
     problem, exact = problem.replace(noise=[]), gate(problem, amplitudes)
     engines = (roc.ColumnEngine(order, substeps) for substeps in (4, 8))
-    coarse, fine = (abs(roc.derivative(problem, amplitudes, engine=e) - exact).max() for e in engines)
+    coarse, fine = (
+        abs(roc.derivative(problem, amplitudes, engine=e) - exact).max() for e in engines
+    )
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.4)
 
 

@@ -27,7 +27,10 @@ def test_first_and_third_derivative_match_finite_differences():
     problem, u = random_problem(1, size=3)
     h = 2e-3
     at = {n: gate(problem, u, shift=n * h) for n in (-2, -1, 1, 2)}
-    first, third = (at[1] - at[-1]) / (2 * h), (at[2] - 2 * at[1] + 2 * at[-1] - at[-2]) / (2 * h**3)
+    first, third = (
+        (at[1] - at[-1]) / (2 * h),
+        (at[2] - 2 * at[1] + 2 * at[-1] - at[-2]) / (2 * h**3),
+    )
     np.testing.assert_allclose(roc.derivative(problem, u, "shift"), first, atol=1e-4)
     np.testing.assert_allclose(roc.derivative(problem, u, *["shift"] * 3), third, atol=1e-3)
 
@@ -122,7 +125,9 @@ def test_cross_spectrum_of_a_delayed_noise():
     kernel = 1e-4 * np.exp(-((times[:, None] - times) ** 2) / 2)
     expected = np.sum(errors.conj() * (kernel @ errors)).real
     assert roc.budget(problem, u)["pair"] == pytest.approx(expected, rel=2e-3)
-    own = problem.replace(target=roc.Gate(problem.system.subspace.conj().T @ fine.end @ problem.system.subspace))
+    own = problem.replace(
+        target=roc.Gate(problem.system.subspace.conj().T @ fine.end @ problem.system.subspace)
+    )
     check = roc.verify(own, u)
     assert check.infidelity == pytest.approx(expected, abs=4 * check.stderr + 0.01 * expected)
 
@@ -137,7 +142,11 @@ def master_equation_infidelity(problem, amplitudes):
     for i, j in np.ndindex(k, k):
         start = qutip.Qobj(np.outer(states[:, i], states[:, j].conj()))
         end = qutip.mesolve(
-            hamiltonian, start, [0, problem.duration], jumps, options=options | {"normalize_output": False}
+            hamiltonian,
+            start,
+            [0, problem.duration],
+            jumps,
+            options=options | {"normalize_output": False},
         )
         fidelity += goals[:, i].conj() @ end.final_state.full() @ goals[:, j] / k**2
     return 1 - fidelity.real

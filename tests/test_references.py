@@ -29,7 +29,9 @@ def test_time_optimal_rydberg_cz_and_its_sensitivities():
     problem = rydberg(pulse.duration, 400, amplitude_noise=1, detuning_noise_khz=1e3 / TAU)
     budget = roc.budget(problem, pulse)
     assert budget["noiseless"] < 1e-7
-    found = [lines[name] for lines in (budget, budget.average) for name in ("amplitude", "detuning")]
+    found = [
+        lines[name] for lines in (budget, budget.average) for name in ("amplitude", "detuning")
+    ]
     np.testing.assert_allclose(found, [4.466, 3.454, 4.257, 2.870], atol=2e-3)
 
 

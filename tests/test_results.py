@@ -28,7 +28,9 @@ def test_result_survives_its_file(result, tmp_path):
     assert repr(loaded) == repr(result)
     assert (loaded.seed, loaded.versions) == (result.seed, result.versions)
     np.testing.assert_array_equal(loaded.pulse.amplitudes, result.pulse.amplitudes)
-    np.testing.assert_array_equal(loaded.history.terms["detuning"], result.history.terms["detuning"])
+    np.testing.assert_array_equal(
+        loaded.history.terms["detuning"], result.history.terms["detuning"]
+    )
 
 
 @pytest.mark.parametrize("version", range(1, results.VERSION + 1))

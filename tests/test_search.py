@@ -91,7 +91,9 @@ def test_papers_method_as_stated(optimizer):
 
 def test_optax_lbfgs_with_its_own_line_search():
     problem = qubit(noise=[], slices=6)
-    assert roc.optimize(problem, starts=1, iterations=60, optimizer=optax.lbfgs()).budget.total < 1e-8
+    assert (
+        roc.optimize(problem, starts=1, iterations=60, optimizer=optax.lbfgs()).budget.total < 1e-8
+    )
 
 
 def test_single_precision_search_has_a_double_precision_budget():

@@ -22,7 +22,7 @@ from .display import Table
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Budget(Mapping[str, float]):
-    """The expected infidelity to leading order, by its causes: `budget["noiseless"]` and each noise.
+    """The expected infidelity to leading order, by cause: `budget["noiseless"]` and each noise.
 
     The infidelity is 1 − |Tr(W† M)|²/k², for the target W and the k×k block M of the propagator.
 

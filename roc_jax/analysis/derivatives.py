@@ -28,7 +28,7 @@ def derivative(
     """Return the derivative of U(T) by the shifts of the named `Static` noises, at zero shift.
 
     One name gives −i U ∫Ẽ dt. A name twice gives −2 U ∬_{t₁ > t₂} Ẽ(t₁) Ẽ(t₂), and two different
-    names the sum of both orderings. With no name it is U(T) itself. It works under `jit` and `grad`.
+    names the sum of both orderings. With no name it is U(T). It works under `jit` and `grad`.
     """
     amplitudes = amplitudes_of(problem, pulse)
     static = {noise.name: noise for noise in problem.noise if isinstance(noise, Static)}

@@ -32,7 +32,7 @@ class Quiet(NamedTuple):
 
 
 def _errors(final: States, goals: States) -> Float[np.ndarray, "2 samples"]:
-    """Return the infidelity and the leakage. The norm may differ from one: a jump operator changes it."""
+    """Return the infidelity and the leakage. A jump operator moves the norm away from one."""
     k = final.shape[1]
     block = np.einsum("dis,djs->sij", goals.conj(), final)
     fidelity = abs(np.trace(block, axis1=1, axis2=2)) ** 2 / k**2

@@ -20,7 +20,7 @@ from .simulate import Drive
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """`infidelity` has one axis for each entry of `shifts`. `gains` names those that are fractions."""
+    """`infidelity` has an axis for each of `shifts`. `gains` names those that are fractions."""
 
     shifts: dict[str, Float[np.ndarray, " _"]]
     infidelity: Float[np.ndarray, "..."]

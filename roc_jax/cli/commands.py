@@ -34,7 +34,7 @@ def problem_of(name: str) -> Problem:
     path = Path(name)
     if path.suffix.lower() not in readers:
         raise ValueError(
-            f"PROBLEM must be one of {', '.join(MODELS)}, or a .toml, .py or .roc file, got {name!r}"
+            f"PROBLEM must be one of {', '.join(MODELS)} or a .toml, .py or .roc file: got {name!r}"
         )
     path.stat()
     return readers[path.suffix.lower()](path)  # type: ignore[operator]

@@ -1,5 +1,6 @@
 """A problem made ready to run: planned once, and then a pure function of the amplitudes."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ..engines.choice import FastEngine
 from ..engines.task import AbstractEngine, AbstractPlan, Outcome
+from ..engines.tiers import either, within
 from ..spec import checks
 from ..spec.grid import Amplitudes
 from ..spec.line import filtered
@@ -37,8 +39,7 @@ class Model(eqx.Module):
         return jnp.asarray(amplitudes * self.gains)
 
     def covers(self, amplitudes: Amplitudes) -> Array:
-        angles = self.angles(amplitudes)
-        return jnp.all((angles >= self.reach[0]) & (angles <= self.reach[1]))
+        return within(self.angles(amplitudes), self.reach)
 
     def evolve(self, amplitudes: Amplitudes) -> Outcome:
         angles = self.angles(amplitudes)
@@ -89,7 +90,7 @@ def _usual_reach(problem: Problem, gains: np.ndarray, kernel: np.ndarray | None)
 def _model(structure: Any, view: str, engine: AbstractEngine, purpose: str, wider: float) -> Model:
     problem, lowered = _skeleton(structure), _lowered(structure, view)
     line = problem.line
-    kernel = line and line.kernel(problem.system.names, problem.steps, problem.step)
+    kernel = line.kernel(problem.system.names, problem.steps, problem.step) if line else None
     reach = _usual_reach(problem, lowered.gains, kernel)
     if wider > 1:
         reach = np.outer([-wider, wider], abs(reach).max(0))
@@ -109,10 +110,12 @@ def model_of(
 def models_for(
     problem: Problem, amplitudes: Any, view: str, engine: Any, purpose: str = "score"
 ) -> tuple[Model, ...]:
-    """Return a model that covers known amplitudes, or for unknown ones a usual and a spare."""
+    """Return a model that covers known amplitudes, or for unknown ones also a spare."""
     usual = model_of(problem, view, engine, purpose)
     if amplitudes is None or checks.is_traced(amplitudes):
-        return usual, model_of(problem, view, engine, "spare", _SPARE)
+        spare = model_of(problem, view, engine, "spare", _SPARE)
+        both = usual.plan.with_spare(spare.plan, usual.reach)
+        return (usual, spare) if both is None else (dataclasses.replace(spare, plan=both),)
     if usual.kernel is not None:
         amplitudes = filtered(amplitudes, usual.kernel, usual.oversample, np)
     angles = amplitudes * usual.gains
@@ -127,22 +130,11 @@ def models_for(
     return (model_of(problem, view, engine, purpose, 2 ** np.ceil(np.log2(max(excess, 1) + 1e-6))),)
 
 
-@jax.custom_batching.custom_vmap
-def _for_all(flag: Array) -> Array:
-    """Under `vmap`, answer once for the whole batch, so that only one branch runs."""
-    return flag
-
-
-@_for_all.def_vmap
-def _for_all_batched(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return _for_all(jnp.all(flag)), False
-
-
 def on_first_that_covers(
     function: Callable[[Model], Any], models: tuple[Model, ...], amplitudes: Amplitudes
 ) -> Any:
     """Run a function on the usual model or, if the amplitudes lie outside of it, on the spare."""
     if len(models) == 1:
         return function(models[0])
-    usual = _for_all(models[0].covers(jax.lax.stop_gradient(amplitudes)))
-    return jax.lax.cond(usual, lambda: function(models[0]), lambda: function(models[1]))
+    usual = models[0].covers(jax.lax.stop_gradient(amplitudes))
+    return either(usual, lambda: function(models[0]), lambda: function(models[1]))

@@ -91,9 +91,15 @@ class Infidelity(AbstractObjective):
     `jax.numpy`. A problem's truncation adds its top population, at the weight of its penalty.
     """
 
+    def __init__(
+        self, weights: Mapping[str, float] | None = None, terms: Mapping[str, Term] | None = None
+    ) -> None:
+        super().__init__(weights, terms)
+
     def _layout(self, problem: Problem) -> tuple[str, list[Row]]:
-        penalty = self.weights.get("truncation", problem.truncation and problem.truncation.penalty)
-        guarded = problem.truncation is not None and (checks.is_traced(penalty) or penalty > 0)
+        guard = problem.truncation
+        penalty = self.weights.get("truncation", guard.penalty if guard else 0)
+        guarded = guard is not None and (checks.is_traced(penalty) or penalty > 0)
         view = "guarded" if guarded else "cost"
         rows = [Row(n.name, size**2 * power) for n, size, power in _sizes_and_powers(problem, view)]
         return view, rows + [Row("truncation", 1.0, penalty)] * bool(guarded)

@@ -19,7 +19,7 @@ Vector = Float[Array | np.ndarray, " terms"]
 
 
 class Terms(eqx.Module):
-    """All of an objective that compiled code depends on. No weight and no strength is part of it."""
+    """All of an objective that compiled code depends on. It holds no weight and no strength."""
 
     problem: Problem
     models: tuple[Model, ...]
@@ -74,17 +74,23 @@ def _total(values: Vector, weights: Vector) -> Array:
     return jnp.where(jnp.isinf(values[0]), jnp.inf, jnp.sum(values * weights))
 
 
-@jax.custom_jvp
-def _sum(amplitudes: Amplitudes, weights: Vector, terms: Terms) -> Array:
+@jax.jit
+def _value(amplitudes: Amplitudes, weights: Vector, terms: Terms) -> Array:
     return _total(terms.values(amplitudes), weights)
 
 
-@_sum.defjvp
-def _sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    amplitudes, weights, terms = primals
+@jax.jit
+def _value_and_slopes(amplitudes: Amplitudes, weights: Vector, terms: Terms) -> tuple:
     values, gradient = terms.with_gradient(amplitudes, weights)
-    finite = jnp.where(jnp.isinf(values), 0, values)
-    return _total(values, weights), jnp.sum(gradient * tangents[0]) + jnp.sum(finite * tangents[1])
+    return _total(values, weights), gradient, jnp.where(jnp.isinf(values), 0, values)
 
 
-weighted_sum = jax.jit(_sum)
+@jax.custom_jvp
+def weighted_sum(amplitudes: Amplitudes, weights: Vector, terms: Terms) -> Array:
+    return _value(amplitudes, weights, terms)
+
+
+@weighted_sum.defjvp
+def _weighted_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, gradient, values = _value_and_slopes(*primals)
+    return value, jnp.sum(gradient * tangents[0]) + jnp.sum(values * tangents[1])

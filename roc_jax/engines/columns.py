@@ -16,7 +16,7 @@ from .stages import ColumnPlan
 from .symmetry import adjoint
 from .task import AbstractEngine, Reach, Source, Task
 
-_TOLERANCES = {"score": 5e-6, "spare": 5e-6, "search": 3e-3}
+_TOLERANCES = {"score": 1e-5, "spare": 1e-5, "search": 3e-3}
 _STORED = {"score": 4e8, "spare": 0.0, "search": 4e8}
 
 

@@ -1,5 +1,7 @@
 """The fast engine for small dimensions, which carries the whole U(t)."""
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,11 @@ from jaxtyping import Complex, Float
 from ..spec.size import check_memory
 from . import kernel, legendre, rates, symmetry
 from .series import Series, expand
-from .stack import Stack, accumulate, dagger, product, earlier_sum
+from .stack import Stack, accumulate, earlier_sum, product
 from .symmetry import adjoint
 from .table import Table, tabulate
 from .task import AbstractEngine, AbstractPlan, Angles, Order, Outcome, Reach, Task, Term, parents
+from .tiers import Tiers
 
 _MAX_MOMENTS = 160
 
@@ -57,6 +60,7 @@ class DenseEngine(AbstractEngine):
         return DensePlan(
             steps=table or expand(*parts, task.steps, (high - low) / 2, memory),
             bases=bases * np.exp(-1j * centre * task.steps),
+            centre=np.array(centre),
             rotations=rotations,
             held=(np.linalg.norm(rotations, axis=2).T > 0.5).astype(float),
             kernels=tuple(
@@ -91,11 +95,13 @@ def _blocks(task: Task, operators: list[np.ndarray]) -> tuple[np.ndarray, np.nda
 class DensePlan(AbstractPlan):
     """In each block, the inputs are the first basis states, as far as `held` marks them.
 
-    The moments of source s are the rows `first[s]` and up. A channel lists its rows.
+    The moments of source s are the rows `first[s]` and up. A channel lists its rows. Energies count
+    from `centre`.
     """
 
-    steps: Table | Series
+    steps: Table | Series | Tiers
     bases: Complex[np.ndarray, "blocks d n"]
+    centre: Float[np.ndarray, ""]
     rotations: Complex[np.ndarray, "blocks columns k"]
     held: Float[np.ndarray, "columns blocks"]
     kernels: tuple[kernel.Kernel, ...]
@@ -106,12 +112,20 @@ class DensePlan(AbstractPlan):
     watched: bool = eqx.field(static=True)
     ordered: bool = eqx.field(static=True)
 
+    def with_spare(self, spare: AbstractPlan, reach: Reach) -> AbstractPlan | None:
+        if not isinstance(spare, DensePlan) or not isinstance(self.steps, Table):
+            return None
+        if (self.first, self.channels, self.nodes) != (spare.first, spare.channels, spare.nodes):
+            return None
+        phase = np.array(np.exp(1j * (self.centre - spare.centre)))
+        return dataclasses.replace(self, steps=Tiers(self.steps, spare.steps, reach, phase))  # type: ignore[arg-type]
+
     def evolve(self, angles: Angles) -> Outcome:
         steps, moments = self.steps(angles)
         frames, end = accumulate(steps)
         held, count = self.held[..., None], self.rotations.shape[-1]
         inputs = jnp.eye(len(steps), len(held), dtype=angles.dtype)[:, :, None, None] * held
-        toggled = product(dagger(frames), product(moments, frames[:, : len(held)] * held))
+        toggled = product(frames, product(moments, frames[:, : len(held)] * held), adjoint=True)
 
         def trace(stack: Stack) -> Stack:
             return jnp.sum(stack * inputs, (-4, -3, -2), keepdims=True) / count
@@ -140,19 +154,19 @@ class DensePlan(AbstractPlan):
     def _deep_terms(self, frames: Stack, moments: Stack, inputs: Stack) -> dict[Order, Stack]:
         """Solve T′ₐ = −i Σ Ẽₛ Tₐ₋ₛ by Gauss collocation, for the sources of higher orders."""
         sources = {source for order in self.orders if len(order) > 1 for source in order}
-        nodes, weights = legendre.gauss(self.nodes)
+        nodes, rule = legendre.gauss(self.nodes)
         at_nodes, weights, integral = (
             jnp.asarray(array, inputs.dtype)
             for array in (
                 legendre.polynomials(nodes, self.nodes),
-                weights,
+                rule,
                 legendre.integration(self.nodes),
             )
         )
         toggled = {}
         for source in sources:
             values = jnp.tensordot(at_nodes, moments[self.first[source] :][: self.nodes], 1)
-            toggled[source] = product(dagger(frames), product(values, frames))
+            toggled[source] = product(frames, product(values, frames), adjoint=True)
         inner: dict[Order, Stack] = {(): inputs + 0j}
         final = {}
         for order in (order for order in self.orders if sources.issuperset(order)):

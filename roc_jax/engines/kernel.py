@@ -8,7 +8,7 @@ from jaxtyping import Array, Complex, Float
 from ..spec.covariance import lag_covariance, legendre_transform
 from ..spec.spectra import AbstractSpectrum
 from . import legendre
-from .stack import Stack, dagger, product
+from .stack import Stack, product
 
 Kernel = Complex[np.ndarray, "rows rows frequencies"]
 
@@ -68,5 +68,5 @@ def mean_square(kernel: Kernel, moments: Stack) -> Float[Array, ""]:
 def ordered_square(kernel: Kernel, moments: Stack) -> Float[Array, ""]:
     """Return ‖2 ∬_{t₁ > t₂} C(t₁ − t₂) X†(t₁) X(t₂)‖²."""
     earlier = jnp.fft.ifft(_spectra(kernel, moments)[1])[..., : moments.shape[-1]]
-    total = 2 * product(dagger(moments), earlier).sum((0, -1))
+    total = 2 * product(moments, earlier, adjoint=True).sum((0, -1))
     return jnp.sum(total.real**2 + total.imag**2)

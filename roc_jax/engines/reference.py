@@ -1,5 +1,6 @@
 """The reference engine: Van Loan's block matrices, exponentiated slice by slice."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -100,7 +101,7 @@ class ReferencePlan(AbstractPlan):
             terms = jax.lax.map(lambda rate, s=source: second(s, rate), decays * task.step)
             total = 2 * jnp.tensordot(weights, terms, 1)
             if fit.white:
-                total += fit.white / task.step * first(lambda at, s=source: at(s).conj().T @ at(s))
+                total += fit.white / task.step * first(functools.partial(_squared, source))
             if task.ordered:
                 values.append(jnp.sum(total.real**2 + total.imag**2))
             else:
@@ -108,7 +109,9 @@ class ReferencePlan(AbstractPlan):
                 values.append(jnp.vdot(states[0], total).real / k - inside)
         watch = jnp.zeros(())
         if task.watch is not None:
-            watch = jnp.vdot(states[0], first(lambda _: task.watch)).real / (k * task.steps)
+            watch = jnp.vdot(states[0], first(lambda _: jnp.asarray(task.watch))).real / (
+                k * task.steps
+            )
         return Outcome(states[0], states[1:], jnp.array(values, float), watch)
 
     def _inside(self, angles: Angles, source: Source, fit: Fit, whole: bool) -> Array:
@@ -155,7 +158,7 @@ class ReferencePlan(AbstractPlan):
             later = self._propagator(matrix, time, 1 / self.parts) @ states
             return later, sample(states, amplitudes, time) if sample else None
 
-        times = np.arange(len(angles) * self.parts) / self.parts
+        times = jnp.arange(len(angles) * self.parts) / self.parts
         return jax.lax.scan(advance, start, (jnp.repeat(angles, self.parts, axis=0), times))
 
     def _propagator(self, matrix: Generator, start: Array, length: Array | float) -> Array:
@@ -167,6 +170,10 @@ class ReferencePlan(AbstractPlan):
         # JAX's own scaling leaves errors of 1e-8, and NaN at large norms.
         result = jax.scipy.linalg.expm(exponent / 2**self.squarings, max_squarings=2)
         return jax.lax.fori_loop(0, self.squarings, lambda _, each: each @ each, result)
+
+
+def _squared(source: Source, at: Callable) -> Array:
+    return at(source).conj().T @ at(source)
 
 
 def _magnus(early: Array, middle: Array, late: Array) -> Array:

@@ -5,6 +5,7 @@ A step is halved until the series converge quickly. The halves are then joined a
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ import scipy.linalg
 from jaxtyping import Array, Complex, Float
 
 from . import legendre
-from .stack import Stack, dagger, identity, product
+from .stack import Stack, identity, product
 from .task import Angles, Source, Term
 
 Part = tuple[Stack, Stack]
@@ -57,7 +58,7 @@ class Series(eqx.Module):
         if self.chunk >= steps:
             return self._steps(data)
 
-        def cut(array: Array) -> Array:
+        def cut(array: Any) -> Array:
             array = jnp.moveaxis(array, -2, 0)[np.arange(steps + -steps % self.chunk) % steps]
             return jnp.moveaxis(array.reshape(-1, self.chunk, *array.shape[1:]), 1, -2)
 
@@ -77,7 +78,7 @@ class Series(eqx.Module):
         frames = self._frames(-1j * 0.5**self.halvings * hamiltonian)
         inner = frames[:-1]
         moments = [
-            jnp.tensordot(weights, product(dagger(inner), product(source, inner)), 1)
+            jnp.tensordot(weights, product(inner, product(source, inner), adjoint=True), 1)
             for weights, source in zip(self.weights, sources, strict=True)
         ]
         part = frames[-1], jnp.concatenate([frames[:0], *moments])
@@ -106,7 +107,7 @@ class Series(eqx.Module):
         return one + jnp.tensordot(self.rule, powers, 1)
 
     def _join(self, first: Part, then: Part) -> Part:
-        later = product(dagger(first[0]), product(then[1], first[0]))
+        later = product(first[0], product(then[1], first[0]), adjoint=True)
         moments = jnp.tensordot(self.halves, jnp.stack([first[1], later]), ((0, 2), (0, 1)))
         return product(then[0], first[0]), moments
 

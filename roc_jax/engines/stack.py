@@ -5,6 +5,9 @@ faster than a batch of tiny complex matrix products. The backward passes are wri
 automatic ones would copy and transpose the stacks.
 """
 
+import functools
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,49 +17,80 @@ Stack = Complex[Array, "... rows columns blocks steps"]
 _LARGEST_ELEMENTWISE = 12
 
 
-def _contract(left: Array, right: Array, axes: tuple[int, ...]) -> Stack:
-    """Sum a broadcast product, with real and imaginary parts in separate arrays."""
-    real = left.real * right.real - left.imag * right.imag
-    imag = left.real * right.imag + left.imag * right.real
-    zero, axes = np.zeros((), real.dtype), tuple(axis % real.ndim for axis in axes)
-    sums = jax.lax.reduce((real, imag), (zero, zero), _add_pairs, axes)
-    return jax.lax.complex(*sums)
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+def _contract(left: Stack, right: Stack, first: str, second: str, spread: int = 0) -> Stack:
+    """Multiply two factors, each as it is ("n"), transposed ("t"), conjugated ("c") or both ("h").
+
+    The first `spread` axes of the product are summed.
+    """
+
+    def plain(left: Stack, right: Stack) -> Stack:
+        factors = _viewed(left, first), _viewed(right, second)
+        return jnp.einsum("...ijbm,...jkbm->...ikbm", *factors).sum(tuple(range(spread)))
+
+    def unrolled(left: Stack, right: Stack) -> Stack:
+        left, right = _viewed(left, first), _viewed(right, second)
+        shape = jnp.broadcast_shapes(left.shape[:-4], right.shape[:-4])
+        left, right = (jnp.broadcast_to(x, shape + x.shape[-4:]) for x in (left, right))
+        terms = (
+            jax.lax.mul(
+                jax.lax.index_in_dim(a, k, a.ndim - 3), jax.lax.index_in_dim(b, k, b.ndim - 4)
+            )
+            for a, b in ((left[index], right[index]) for index in np.ndindex(shape[:spread]))
+            for k in range(left.shape[-3])
+        )
+        return functools.reduce(jax.lax.add, terms)
+
+    def apart(left: Stack, right: Stack) -> Stack:
+        """XLA would fuse neighbours into the sum, and redo them for each term, at a tenth of the
+        speed. It cannot fuse across a condition whose value it does not know."""
+        always = jax.lax.optimization_barrier(np.bool_(True))
+        shape = jax.eval_shape(plain, left, right)
+        return jax.lax.cond(always, unrolled, lambda *_: jnp.zeros_like(shape), left, right)
+
+    dtype = jnp.result_type(left, right)
+    left, right = left.astype(dtype), right.astype(dtype)
+    if left.shape[-4 if first in "th" else -3] > _LARGEST_ELEMENTWISE:
+        return plain(left, right)
+    return jax.lax.platform_dependent(left, right, cpu=apart, default=plain)
 
 
-def _add_pairs(first: tuple, second: tuple) -> tuple[Array, Array]:
-    return first[0] + second[0], first[1] + second[1]
+def _viewed(stack: Stack, view: str) -> Stack:
+    stack = stack.swapaxes(-3, -4) if view in "th" else stack
+    return stack.conj() if view in "ch" else stack
 
 
-@jax.custom_vjp
-def _elementwise(left: Stack, right: Stack) -> Stack:
-    return _contract(left[..., :, :, None, :, :], right[..., None, :, :, :, :], (-4,))
+def _toward(factor: Stack, left: Stack, right: Stack, first: str, second: str) -> Stack:
+    """Return a product, summed over the axes along which `factor` was broadcast."""
+    spread, terms = (
+        max(left.ndim, right.ndim) - factor.ndim,
+        left.shape[-4 if first in "th" else -3],
+    )
+    if math.prod(jnp.broadcast_shapes(left.shape[:-4], right.shape[:-4])[:spread]) * terms > 16:
+        total = _contract(left, right, first, second).sum(tuple(range(spread)))
+    else:
+        total = _contract(left, right, first, second, spread)
+    axes = tuple(axis for axis, size in enumerate(factor.shape) if size < total.shape[axis])
+    return total.sum(axes, keepdims=True)
 
 
-def _elementwise_backward(factors: tuple[Stack, Stack], slope: Stack) -> tuple[Stack, Stack]:
-    slope = slope[..., :, None, :, :, :]
-    left, right = factors[0][..., :, :, None, :, :], factors[1][..., None, :, :, :, :]
-
-    def toward(factor: Stack, other: Array, axis: int) -> Stack:
-        shape = jnp.broadcast_shapes(left.shape, right.shape)
-        own = (1,) * (len(shape) - 1 - factor.ndim) + factor.shape
-        axes = [a for a in range(-len(shape), 0) if a != axis]
-        spread = [a for a, size in zip(axes, own, strict=True) if size < shape[a]]
-        return _contract(slope, other, (*spread, axis)).reshape(factor.shape)
-
-    return toward(factors[0], right, -3), toward(factors[1], left, -5)
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def product(left: Stack, right: Stack, adjoint: bool = False) -> Stack:
+    """Return left · right, or left† · right."""
+    return _contract(left, right, "h" if adjoint else "n", "n")
 
 
-_elementwise.defvjp(lambda *factors: (_elementwise.fun(*factors), factors), _elementwise_backward)
+def _product_backward(adjoint: bool, factors: tuple, slope: Stack) -> tuple[Stack, Stack]:
+    left, right = factors
+    if adjoint:
+        return _toward(left, right, slope, "c", "h"), _toward(right, left, slope, "c", "n")
+    return _toward(left, slope, right, "n", "t"), _toward(right, left, slope, "t", "n")
 
 
-def product(left: Stack, right: Stack) -> Stack:
-    if left.shape[-3] > _LARGEST_ELEMENTWISE:
-        return jnp.einsum("...ijbm,...jkbm->...ikbm", left, right)
-    return _elementwise(left, right)
-
-
-def dagger(stack: Stack) -> Stack:
-    return jax.lax.complex(stack.real.swapaxes(-3, -4), -stack.imag.swapaxes(-3, -4))
+product.defvjp(
+    lambda left, right, adjoint: (product.fun(left, right, adjoint), (left, right)),
+    _product_backward,
+)
 
 
 def identity(like: Stack) -> Stack:
@@ -70,13 +104,10 @@ def _in_sequence(steps: Stack) -> tuple[Stack, Stack]:
     length = max(n for n in range(1, int(count**0.5) + 1) if count % n == 0)
 
     def scan(factors: Stack) -> tuple[Stack, Stack]:
-        def advance(total: tuple, factor: tuple) -> tuple[tuple, tuple]:
-            later = product(jax.lax.complex(*factor), jax.lax.complex(*total))
-            return (later.real, later.imag), total
+        def advance(total: Stack, factor: Stack) -> tuple[Stack, Stack]:
+            return product(factor, total), total
 
-        one = identity(factors[0])
-        total, before = jax.lax.scan(advance, (one.real, one.imag), (factors.real, factors.imag))
-        return jax.lax.complex(*before), jax.lax.complex(*total)
+        return jax.lax.scan(advance, identity(factors[0]), factors)[::-1]
 
     local, stretches = scan(jnp.moveaxis(steps.reshape(*steps.shape[:3], -1, length), -1, 0))
     starts, total = scan(jnp.moveaxis(stretches, -1, 0)[..., None])
@@ -85,7 +116,14 @@ def _in_sequence(steps: Stack) -> tuple[Stack, Stack]:
 
 
 def _in_parallel(steps: Stack) -> tuple[Stack, Stack]:
-    totals = jax.lax.associative_scan(lambda first, then: product(then, first), steps, axis=3)
+    def double(level: Array, totals: Stack) -> Stack:
+        """Each step holds the product of the last 2^level steps, and then of twice as many."""
+        earlier = jnp.roll(totals, 2**level, axis=-1)
+        joined = jnp.einsum("ijbm,jkbm->ikbm", totals, earlier)
+        return jnp.where(np.arange(count) >= 2**level, joined, totals)
+
+    count = steps.shape[-1]
+    totals = jax.lax.fori_loop(0, (count - 1).bit_length(), double, steps)
     return jnp.concatenate([identity(steps)[..., :1], totals[..., :-1]], axis=-1), totals[..., -1:]
 
 
@@ -103,10 +141,10 @@ def _accumulate_forward(steps: Stack) -> tuple[tuple[Stack, Stack], tuple]:
 def _accumulate_backward(saved: tuple, slopes: tuple[Stack, Stack]) -> tuple[Stack]:
     """δUₘ = Uₘ Σ_{j<m} U†ⱼ P†ⱼ δPⱼ Uⱼ is a sum, so the backward pass has no sequential products."""
     steps, before, total = saved
-    turns = product(before.swapaxes(0, 1), slopes[0])
-    later = product(total.swapaxes(0, 1), slopes[1]) + earlier_sum(turns[..., ::-1])[..., ::-1]
+    turns = _contract(before, slopes[0], "t", "n")
+    later = _contract(total, slopes[1], "t", "n") + earlier_sum(turns[..., ::-1])[..., ::-1]
     after = jnp.concatenate([before[..., 1:], total], axis=-1)
-    return (product(product(after.conj(), later), before.swapaxes(0, 1)),)
+    return (_contract(_contract(after, later, "c", "n"), before, "n", "t"),)
 
 
 accumulate.defvjp(_accumulate_forward, _accumulate_backward)

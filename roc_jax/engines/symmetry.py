@@ -34,7 +34,7 @@ def blend(operators: Sequence[Matrix], seed: int = 0) -> Matrix:
     weights = np.random.default_rng(seed).uniform(1, 2, (len(operators), 2)) @ [1, 1j]
     if not any(np.iscomplexobj(operator) for operator in operators):
         weights = weights.real
-    total = sum(weight * unit(op) for weight, op in zip(weights, operators, strict=True))
+    total = np.tensordot(weights, [unit(operator) for operator in operators], 1)
     return total + adjoint(total)
 
 

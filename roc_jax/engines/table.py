@@ -60,17 +60,21 @@ def _factors(degrees: tuple, points: Array) -> tuple[list[Array], list[Array]]:
     return [each[rows] for rows, each in pairs], [slopes[rows] @ each for rows, each in pairs]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _basis(degrees: tuple, points: Float[Array, "controls m"]) -> Float[Array, "terms m"]:
-    return math.prod(_factors(degrees, points)[0])  # type: ignore[return-value]
+    return functools.reduce(jnp.multiply, _factors(degrees, points)[0])
 
 
-@_basis.defjvp
-def _basis_jvp(degrees: tuple, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    values, slopes = _factors(degrees, *primals)
+def _basis_backward(degrees: tuple, points: Array, cotangent: Array) -> tuple[Array]:
+    values, slopes = _factors(degrees, points)
     others = (math.prod(values[:c] + values[c + 1 :]) for c in range(len(values)))
-    changes = [rest * slope * t for rest, slope, t in zip(others, slopes, tangents[0], strict=True)]
-    return math.prod(values), sum(changes[1:], changes[0])  # type: ignore[return-value]
+    terms = [rest * slope * cotangent for rest, slope in zip(others, slopes, strict=True)]
+    # At this size XLA multiplies by ones faster than it sums.
+    ones = np.kron(np.eye(len(terms)), np.ones(len(cotangent))).astype(points.dtype)
+    return (ones @ jnp.concatenate(terms),)
+
+
+_basis.defvjp(lambda degrees, points: (_basis.fun(degrees, points), points), _basis_backward)
 
 
 def tabulate(
@@ -103,7 +107,7 @@ def tabulate(
         shapes = np.moveaxis(legendre_transform(gaps, moments), -1, 0)
         values.extend(basis @ (elements * shapes) @ adjoint(basis))
 
-    series = np.moveaxis(values, 1, 0).reshape(*sizes, -1)
+    series = np.moveaxis(np.array(values), 1, 0).reshape(*sizes, -1)
     for axis, size in enumerate(sizes):
         series = scipy.fft.dct(series, axis=axis) / size
         np.moveaxis(series, axis, 0)[0] /= 2

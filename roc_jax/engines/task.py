@@ -97,6 +97,10 @@ class AbstractPlan(eqx.Module):
     def evolve(self, angles: Angles) -> Outcome:
         """Propagate, as a pure JAX function."""
 
+    def with_spare(self, spare: "AbstractPlan", reach: Reach) -> "AbstractPlan | None":
+        """Return one plan that turns to `spare` outside of `reach`, if the two can share work."""
+        return None
+
     @property
     def fit_errors(self) -> tuple[float, ...]:
         """The relative error of each channel's fit by exponentials, if the engine needs one."""

@@ -1,4 +1,4 @@
-"""Problems as JSON and arrays. An object is stored as its public class and constructor arguments."""
+"""Problems as JSON and arrays. An object is stored as its class and constructor arguments."""
 
 import inspect
 from typing import Any

@@ -82,7 +82,7 @@ def to_qutip(problem: Problem, pulse: Pulse | Any, dims: Sequence[int] | None = 
     """Return the noiseless Hamiltonian as a `qutip.QobjEvo`, with the line's response and carriers.
 
     The amplitudes are held over each step, not interpolated. The gate ends at
-    `problem.steps * problem.step`. Give QuTiP's solver the option `max_step=problem.step`, or it may
+    `problem.steps * problem.step`. Give the solver the option `max_step=problem.step`, or it may
     step over a part of the pulse. `dims` are the sizes of the tensor factors.
     """
     try:

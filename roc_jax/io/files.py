@@ -18,7 +18,7 @@ _MARKS = (
 
 
 def read_text(path: PathLike) -> str:
-    """Return a file's text from UTF-8, UTF-16, UTF-32 or a Windows code page, with plain newlines."""
+    """Return a file's text from UTF-8, -16, -32 or a Windows code page, with plain newlines."""
     if (size := os.path.getsize(path)) > MAX_TEXT_BYTES:
         raise ValueError(
             f"{path} has {size / 1e6:,.0f} MB, past the limit of {MAX_TEXT_BYTES / 1e6:.0f} MB; "

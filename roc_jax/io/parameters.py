@@ -9,7 +9,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from .. import models
+from ..models.ion_ms import ion_ms
+from ..models.qubit import qubit
+from ..models.rydberg_cz import rydberg_cz
+from ..models.transmon import transmon
+from ..models.transmon_cz import transmon_cz
 from ..spec import checks
 from ..spec.instrument import Instrument
 from ..spec.line import GaussianResponse, Line, LowPass
@@ -20,11 +24,11 @@ from .files import PathLike, read_text
 from .spectra import read_spectrum
 
 MODELS: dict[str, Callable[..., Problem]] = {
-    "cz": models.transmon_cz,
-    "ms": models.ion_ms,
-    "qubit": models.qubit,
-    "transmon": models.transmon,
-    "rydberg": models.rydberg_cz,
+    "cz": transmon_cz,
+    "ms": ion_ms,
+    "qubit": qubit,
+    "transmon": transmon,
+    "rydberg": rydberg_cz,
 }
 _SUFFIXES = {"ghz": "GHz", "mhz": "MHz", "khz": "kHz", "ns": "ns", "us": "us", "deg": "deg"}
 _SUFFIXES["rad_per_s"] = "rad/s"

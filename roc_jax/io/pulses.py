@@ -1,4 +1,4 @@
-"""Pulses as CSV: a header, and then each slice's start time and amplitudes in ordinary frequency."""
+"""Pulses as CSV: a header, then each slice's start time and amplitudes in ordinary frequency."""
 
 import csv
 import io

@@ -26,7 +26,7 @@ def placed(operator: np.ndarray, site: int, sizes: list[int]) -> np.ndarray:
 
 
 def check(parameters: dict[str, Any], positive: str = "", strengths: str = "") -> None:
-    """Refuse a parameter that is not finite, or has the wrong sign, under the model's name for it."""
+    """Refuse a parameter that is not finite or has the wrong sign, by the model's name for it."""
     for name, value in parameters.items():
         if value is None or isinstance(value, bool):
             continue
@@ -46,7 +46,7 @@ def check(parameters: dict[str, Any], positive: str = "", strengths: str = "") -
 
 def check_levels(levels: list[Any], least: int, dimension: Any, name: str = "levels") -> None:
     """Refuse too few levels, or so many that building the operators would exhaust the memory."""
-    if not all(isinstance(each, numbers.Integral) and each >= least for each in levels):
+    if not all(isinstance(each, numbers.Integral) and int(each) >= least for each in levels):
         raise ValueError(f"{name} must be whole numbers of {least} or more, got {levels}")
     if dimension > _MAX_DIMENSION:
         raise ValueError(

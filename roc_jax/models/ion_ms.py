@@ -118,7 +118,7 @@ def ion_ms(
             time_unit="us",
             shape=roc.Smooth(smoothing_us) if smoothing_us else None,
             limits=[roc.ZeroEnds(), roc.Bandwidth(TAU * bandwidth_mhz)],
-            truncation=finer and roc.Truncation(top, finer, truncation_penalty),
+            truncation=roc.Truncation(top, finer, truncation_penalty) if finer else None,
             proposal=_RotaryEcho(TAU * carrier_mhz, TAU * max_amplitude_mhz),
         )
 
@@ -164,7 +164,7 @@ class _RotaryEcho(roc.AbstractProposal):
     def __call__(self, rng: np.random.Generator, problem: roc.Problem) -> np.ndarray:
         times = (np.arange(problem.slices) + 0.5) * problem.duration / problem.slices
         swings = round(0.74 * self.peak / 2.405 * problem.duration / np.pi) + rng.integers(-1, 2)
-        rate = np.pi * max(swings, 1) / problem.duration
+        rate = np.pi * max(int(swings), 1) / problem.duration
         echo = 2.405 * rate * np.cos(rate * times) * np.cos(self.carrier * times)
         force = self.peak * rng.uniform(0.19, 0.21) * np.cos(2.405 * np.sin(rate * times))
         return np.outer(echo + force, [1, 1])

@@ -66,7 +66,7 @@ def corpse(angle: float, rabi: float, slices: int = 260) -> roc.Pulse:
 
 
 def cpmg(pulses: int, duration: float, rabi: float, slices: int = 260) -> roc.Pulse:
-    """Return evenly spaced π pulses about x, with half a gap before the first and after the last."""
+    """Return evenly spaced π pulses about x, with half a gap at either end."""
     _check(locals())
     width = np.pi / rabi
     gap = (duration / pulses - width) / 2

@@ -66,7 +66,7 @@ def transmon(
             time_unit="ns",
             shape=roc.Smooth(smoothing_ns) if smoothing_ns else None,
             limits=[roc.Modulus("x", "y", rabi), roc.ZeroEnds()],
-            truncation=finer and roc.Truncation([size - 1], finer, penalty=0.05),
+            truncation=roc.Truncation([size - 1], finer, penalty=0.05) if finer else None,
         )
 
     return build(levels, build(levels + 2, None))

@@ -91,7 +91,7 @@ def transmon_cz(
             time_unit="ns",
             shape=roc.Smooth(smoothing_ns) if smoothing_ns else None,
             limits=[roc.MaxStep(TAU * max_step_ghz)],
-            truncation=finer and roc.Truncation(top, finer, penalty=0.0),
+            truncation=roc.Truncation(top, finer, penalty=0.0) if finer else None,
             proposal=_Crossings(crossings, TAU * max_step_ghz),
         )
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the objective and its weighted terms by iteration, and the λ if a schedule moved them."""
+    """Draw the objective and its weighted terms by iteration, and λ if a schedule moved it."""
     history, ax = checks.as_instance(result, Result, "result", "a Result").history, axes(ax)
     iterations, moved = 1 + np.arange(len(history)), None
     for name, values in history.terms.items():

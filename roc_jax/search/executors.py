@@ -56,7 +56,7 @@ def _through(pool: Any, job: Any, width: Callable[[], int]) -> Runner:
     pace = _Pace()
 
     def runner(runs: dict[int, Run], until: int) -> Iterator[Report]:
-        waiting, flying = list(runs.items())[::-1], {}
+        waiting, flying = list(runs.items())[::-1], dict[Any, int]()
         while waiting or flying:
             while waiting and len(flying) < width():
                 index, run = waiting.pop()

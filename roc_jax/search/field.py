@@ -88,7 +88,7 @@ class Field:
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         whole = self.fresh(0)
-        shapes = [jax.tree.structure(run) for run in (whole, whole._replace(optimizer=None))]
+        shapes: Any = [jax.tree.structure(run) for run in (whole, whole._replace(optimizer=None))]
         for index in (int(name[:-5]) for name in arrays if name.endswith("/rows")):
             shape = shapes[f"{index}/{shapes[0].num_leaves - 1}" not in arrays]
             leaves = [arrays[f"{index}/{n}"] for n in range(shape.num_leaves)]

@@ -45,9 +45,9 @@ class _Line(NamedTuple):
 class LBFGS(AbstractOptimizer):
     """Optax's L-BFGS direction from the last `memory` steps, with a line search that never climbs.
 
-    A step is taken once it lowers the value enough and shows positive curvature (Nocedal and Wright,
-    Numerical Optimization, chapters 3 and 7). That is nearly always the first trial. When a line
-    search fails, the memory is cleared once before the run gives up.
+    A step is taken once it lowers the value enough and shows positive curvature (Nocedal and
+    Wright, Numerical Optimization, chapters 3 and 7). That is nearly always the first trial. When
+    a line search fails, the memory is cleared once before the run gives up.
     """
 
     memory: int = eqx.field(static=True)
@@ -73,7 +73,7 @@ class LBFGS(AbstractOptimizer):
         def advance() -> _Line:
             fresh = self.init(trial)
             memory = jax.tree.map(lambda a, b: jnp.where(bends, a, b), state.memory, fresh.memory)
-            return self._aim(fresh._replace(value=value, slope=slope), memory)
+            return self._aim(fresh._replace(value=value, slope=jnp.asarray(slope)), memory)
 
         def retry() -> _Line:
             bend = 2 * (value - state.value - descent * state.length)

@@ -32,10 +32,10 @@ class Stop(eqx.Module):
 class LambdaSchedule(eqx.Module):
     """Steps 1 to 4 of arXiv:2403.00298: search, test the noiseless fidelity, change λ, repeat.
 
-    A round ends when the search no longer gains, or after `iterations`. If the noiseless fidelity is
-    then below `floor`, the weights of all noises are lowered and the optimiser starts afresh from
-    the round's best pulse. They are multiplied by `factor`, or by up to its square if the floor is
-    far. The result's history records the weights.
+    A round ends when the search no longer gains, or after `iterations`. If the noiseless fidelity
+    is then below `floor`, the weights of all noises are lowered and the optimiser starts afresh
+    from the round's best pulse. They are multiplied by `factor`, or by up to its square if the
+    floor is far. The result's history records the weights.
     """
 
     floor: Any

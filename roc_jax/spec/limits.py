@@ -21,7 +21,7 @@ class AbstractLimit(eqx.Module):
 
     @abc.abstractmethod
     def load(self, amplitudes: Amplitudes, grid: Grid) -> Float[Array, "..."]:
-        """Return the share of the limit that is used, wherever it applies: at most 1 if it holds."""
+        """Return the share of the limit in use, wherever it applies: at most 1 if it holds."""
 
     def repair(self, amplitudes: Amplitudes, grid: Grid) -> Amplitudes:
         """Return amplitudes that meet the limit, if shrinking them would not do."""
@@ -93,7 +93,7 @@ class Bandwidth(AbstractLimit):
             raise ValueError(f"the fraction of Bandwidth must be below 1, got {fraction:g}")
 
     def _fast(self, first: Amplitudes, second: Amplitudes, grid: Grid) -> Float[Array, ""]:
-        """Return the bilinear form of the power above the cutoff, counting the bin that holds it."""
+        """Return the bilinear form of the power above the cutoff, from the bin that holds it."""
         length = 8 * grid.slices
         spectra = [jnp.fft.rfft(signal, length, axis=0) for signal in (first, second)]
         above = jnp.arange(1, length // 2 + 2) > 8 * self.cutoff * grid.duration / (2 * np.pi)

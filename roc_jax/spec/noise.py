@@ -15,7 +15,7 @@ from .system import Carrier, as_carrier
 
 
 class ControlGain(eqx.Module):
-    """Stands for a noise's operator: the named controls' own terms, which the noise scales by 1 + ε.
+    """Stands for a noise's operator: the named controls' terms, which the noise scales by 1 + ε.
 
     The noise's rms is then a fraction. With no names, all controls are scaled together.
     """

@@ -174,7 +174,7 @@ class Problem(eqx.Module):
 
     @property
     def steps(self) -> int:
-        """The number of constant steps that the device feels: the slices, unless there is a line."""
+        """The number of steps that the device feels: the slices, unless there is a line."""
         return self.line.steps(self.slices, self.duration) if self.line else self.slices
 
     @property

@@ -48,7 +48,7 @@ class AbstractShape(eqx.Module):
 
 
 def _box(grid: Grid, xp: Any) -> tuple[Any, Any, Any]:
-    """Return whether each control has a lower and an upper bound, and the point it is mapped from."""
+    """Return whether each control has a lower and an upper bound, and the origin of its map."""
     below, above = xp.isfinite(grid.lower), xp.isfinite(grid.upper)
     lower, upper = xp.where(below, grid.lower, 0), xp.where(above, grid.upper, 0)
     return below, above, xp.where(below & above, (lower + upper) / 2, lower + upper)

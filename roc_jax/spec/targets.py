@@ -28,7 +28,7 @@ class AbstractTarget(eqx.Module):
 
     @abc.abstractmethod
     def goal(self, subspace: Any, final: Any) -> Complex[Array, "d k"]:
-        """Return the ideal final states. Whatever is free is calibrated on the noiseless `final`."""
+        """Return the ideal final states. What is free is calibrated on the noiseless `final`."""
 
 
 def _qubits(size: int, what: str) -> int:
