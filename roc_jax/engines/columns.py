@@ -16,7 +16,9 @@ from .stages import ColumnPlan
 from .symmetry import adjoint
 from .task import AbstractEngine, Reach, Source, Task
 
-_TOLERANCES = {"score": 1e-5, "spare": 1e-5, "search": 3e-3}
+# Errors of the whole final state, at the largest amplitudes. Only their small part along the goal
+# changes the infidelity.
+_TOLERANCES = {"score": 1.5e-5, "spare": 1.5e-5, "search": 3e-3}
 _STORED = {"score": 4e8, "spare": 0.0, "search": 4e8}
 
 

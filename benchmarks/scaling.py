@@ -1,0 +1,72 @@
+"""Time and memory by slices, dimension, noises and starts. Each row has a process of its own."""
+
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from common import case, describe_machine, duration, gradient_of, require_close, seconds, table
+
+import roc_jax as roc
+
+ROWS = [
+    ("qubit", "usual", 1),
+    ("qubit", "slices", 10),
+    ("cz", "usual", 1),
+    ("cz", "slices", 3),
+    ("cz", "slices", 10),
+    ("cz", "levels", 7),
+    ("cz", "levels", 13),
+    ("cz", "noises", 10),
+    ("cz", "starts", 10),
+    ("ms", "usual", 1),
+    ("ms", "slices", 10),
+]
+
+
+def measure(name: str, axis: str, size: int) -> dict[str, float]:
+    """Grow one axis in a way that leaves the cost as it is."""
+    problem, u = case(name)
+    if axis == "slices":
+        problem, u = problem.replace(slices=size * problem.slices), np.repeat(u, size, axis=0)
+    if axis == "levels":
+        problem = roc.models.transmon_cz(levels=size)
+    if axis == "noises":
+        weaker = jax.tree.map(lambda rms: rms / size**0.5, problem.noise)
+        noise = [
+            type(each)(f"{each.name} {copy}", each.operator, getattr(each, "spectrum", None) or each.rms)
+            for each in weaker
+            for copy in range(size)
+        ]
+        problem = problem.replace(noise=noise, truncation=None)
+    function = gradient_of(problem)
+    if axis == "starts":
+        function, u = jax.jit(jax.vmap(function)), np.array([u] * size)
+    start = time.perf_counter()
+    value = float(jax.block_until_ready(function(u))[0].mean())
+    first, each = time.perf_counter() - start, seconds(function, u, warm=False)
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1.024e-6
+    return {"value": value, "first": first, "each": each, "memory": memory}
+
+
+def rows() -> Iterator[list[str]]:
+    for name, axis, size in ROWS:
+        found = json.loads(subprocess.check_output([sys.executable, __file__, name, axis, str(size)]))
+        if axis == "usual":
+            usual = found
+        require_close(f"{name} with more {axis}", usual["value"], found["value"], 2e-2)
+        change = {"usual": "as it is", "levels": f"d = {size**2}"}.get(axis, f"{size}× the {axis}")
+        times = duration(found["first"]), duration(found["each"])
+        yield [name, change, *times, f"{found['each'] / usual['each']:.1f}", f"{found['memory']:.2f} GB"]
+
+
+if __name__ == "__main__":
+    if len(sys.argv) == 4:
+        print(json.dumps(measure(sys.argv[1], sys.argv[2], int(sys.argv[3]))))
+    else:
+        describe_machine()
+        table(["problem", "size", "first gradient", "each further one", "ratio", "peak memory"], rows())

@@ -1,0 +1,98 @@
+"""The layers, the public names, the annotations, the manual and the notebooks."""
+
+import ast
+import os
+import re
+import subprocess
+import sys
+
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import pytest
+from devices import ROOT
+
+import roc_jax as roc
+
+LAYERS = ["spec", "engines", "cost", "analysis", "search", "models", "plot", "io", "cli"]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
+
+
+def nodes(folder):
+    for path in (ROOT / "roc_jax" / folder).glob("*.py"):
+        yield from ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    imports = [node for node in nodes(layer) if isinstance(node, ast.ImportFrom)]
+    used = {(n.module or n.names[0].name).split(".")[0] for n in imports if n.level == 2}
+    assert used <= set([] if layer == "models" else LAYERS[: LAYERS.index(layer)])
+    assert not any(node.level == 0 and node.module.startswith("roc_jax") for node in imports)
+
+
+def test_models_use_only_public_names():
+    attributes = (node for node in nodes("models") if isinstance(node, ast.Attribute))
+    used = {node.attr for node in attributes if getattr(node.value, "id", "") == "roc"}
+    assert used and used <= set(roc.__all__)
+
+
+def test_api_page_lists_every_public_name():
+    listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
+    assert listed == {"roc_jax", *roc.__all__, *roc.models.__all__, *roc.plot.__all__}
+
+
+def test_import_sets_double_precision_and_needs_no_extra():
+    code = (
+        "import sys, jax, roc_jax;"
+        "print(jax.numpy.ones(1).dtype, {'qutip', 'dask', 'matplotlib'} & set(sys.modules))"
+    )
+    for setting, dtype in (({}, "float64"), ({"JAX_ENABLE_X64": "0"}, "float32")):
+        output = subprocess.check_output([sys.executable, "-c", code], env=os.environ | setting)
+        assert output.decode().split() == [dtype, "set()"]
+
+
+WITH_SHAPES = """
+import jaxtyping
+with jaxtyping.install_import_hook("roc_jax", "beartype.beartype"):
+    import roc_jax as roc
+import jax
+from devices import random_problem
+from roc_jax.search.optimize import job_of
+from roc_jax.search.run import advance, begin
+
+for carrier, engine in ((0.0, None), (2.0, None), (2.0, roc.ColumnEngine(4))):
+    problem, u = random_problem(carrier=carrier)
+    job = job_of(problem, engine=engine)
+    jax.eval_shape(lambda job, u: advance(job, begin(job, u), 3), job, u)
+    jax.eval_shape(jax.grad(lambda u: roc.cost(problem, u, engine)), u)
+roc.verify(problem, u, samples=16)
+roc.filter_function(problem, u, "wander", [1.0, 2.0])
+"""
+
+
+def test_annotated_shapes_hold():
+    command = [sys.executable, "-c", WITH_SHAPES]
+    done = subprocess.run(command, cwd=ROOT / "tests", capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-2000:]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for link in re.findall(r"\]\(([^):#]+)[#)]", text):
+        assert (page.parent / link).exists(), link
+    monkeypatch.chdir(tmp_path)
+    for example in EXAMPLE.findall(text):
+        exec(example, names)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", ["qubit", "cz", "ms"])
+def test_notebook_runs_and_draws(name, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    book = nbformat.read(ROOT / f"notebooks/{name}.ipynb", 4)
+    nbclient.execute(book, cwd=ROOT / "notebooks")
+    outputs = [output for cell in book.cells for output in cell.get("outputs", [])]
+    assert {"image/png", "text/html"} <= {kind for each in outputs for kind in each.get("data", {})}
