@@ -91,7 +91,7 @@ def chained(count: int, limit: float) -> Iterator[list[str]]:
         if time.perf_counter() - began > limit:
             raise KeyboardInterrupt
 
-    found = roc.optimize(problem, initial=quiet.pulse, callbacks=[stop])
+    found = roc.optimize(problem, initial=quiet.pulse, callbacks=[stop, roc.ProgressBar()])
     task = f"{count} qubits, {len(found.history)} iterations in {found.seconds:.0f} s"
     yield row(task, "no noise", *(roc.verify(problem, each.pulse) for each in (quiet, found)))
 

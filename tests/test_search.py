@@ -210,7 +210,7 @@ def test_proposed_higher_orders_join_the_objective_but_not_the_budget():
     class Proposal(roc.AbstractProposal):
         @property
         def higher_orders(self):
-            return roc.HigherOrder("detuning", "detuning"), roc.HigherOrder("gone", "gone")
+            return [(roc.HigherOrder(name, name), 3.0) for name in ("detuning", "gone")]
 
         def __call__(self, rng, problem):
             return rng.uniform(-1, 1, (problem.slices, 2))
@@ -218,6 +218,7 @@ def test_proposed_higher_orders_join_the_objective_but_not_the_budget():
     problem = qubit(noise=qubit().noise[:1], slices=8, proposal=Proposal())
     result = roc.optimize(problem, starts=1, iterations=30)
     assert list(result.budget) == ["noiseless", "detuning"]
+    assert result.history.weights["detuning*detuning"][-1] == 3
     second = roc.derivative(problem, result.pulse, "detuning", "detuning") / 2
     first = roc.derivative(problem, result.pulse).conj().T @ second
     expected = 0.02**4 * (np.sum(abs(first) ** 2) / 2 - abs(np.trace(first)) ** 2 / 4)

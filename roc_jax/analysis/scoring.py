@@ -1,13 +1,17 @@
 """Errors of simulated states, against a goal that is calibrated once without noise."""
 
 import itertools
+import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from threadpoolctl import threadpool_limits
 
 from ..spec.problem import Problem
+from ..spec.size import cores
 from ..spec.targets import Sensing
 from .simulate import Drive, States, simulate
 
@@ -78,14 +82,25 @@ def simulated_changes(
         np.arange(count), min(count, 1 + count * quiet.inputs[..., 0].size // 20_000)
     )
 
-    def tick(*_: Any) -> None:
-        if progress is not None:
-            progress(next(done), len(parts) * problem.steps)
+    lock, stopped = threading.Lock(), threading.Event()
 
-    changes = []
-    for part in parts:
+    def tick(*_: Any) -> None:
+        if stopped.is_set():
+            raise KeyboardInterrupt
+        if progress is not None:
+            with lock:
+                progress(next(done), len(parts) * problem.steps)
+
+    def run(part: np.ndarray) -> np.ndarray:
         some = [Drive(drive.coupling, drive.moments[..., part]) for drive in drives]
         states = quiet.inputs[..., members[part]]
         final = simulate(problem, amplitudes, states, some, tolerance, after_step=tick)
-        changes.append(quiet.changes(final, members[part]))
-    return np.concatenate(changes, axis=1)
+        return quiet.changes(final, members[part])
+
+    # Groups share the cores better than BLAS does within one.
+    workers = min(cores(), len(parts))
+    with threadpool_limits(1 if workers > 1 else None), ThreadPoolExecutor(workers) as pool:
+        try:
+            return np.concatenate(list(pool.map(run, parts)), axis=1)
+        finally:
+            stopped.set()

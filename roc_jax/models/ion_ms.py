@@ -73,7 +73,7 @@ def ion_ms(
     if np.shape(mean_phonons) not in ((), modes.shape):
         raise ValueError(f"mean_phonons must be one number, or {len(modes)}: one for each mode")
     eta = np.broadcast_to(lamb_dicke, (2, len(modes)))
-    more = [size + (size + 1) // 2 for size in sizes]
+    more = [size + max(2, size // 2) for size in sizes]
     check_levels(sizes, 2, 4 * math.prod(more))
     spectrum = roc.Lorentzian(
         1e-6 * dephasing_rad_per_s,
@@ -154,12 +154,17 @@ class _RotaryEcho(roc.AbstractProposal):
 
     @property
     def effort(self) -> dict[str, int]:
-        return {"starts": 2, "iterations": 1000, "memory": 100}
+        return {"starts": 1, "iterations": 1200, "memory": 100}
 
     @property
-    def higher_orders(self) -> tuple[roc.HigherOrder, ...]:
-        """The mode shift turns the motion by about a radian, so its first order is not enough."""
-        return roc.HigherOrder("mode shift", "mode shift"), roc.HigherOrder("gain", "mode shift")
+    def higher_orders(self) -> tuple[tuple[roc.HigherOrder, float], ...]:
+        """The mode shift turns the motion by about a radian, so first orders are not enough.
+
+        The weight keeps these terms below a tenth of the budget, which leaves them out.
+        """
+        gain, shift = "gain", "mode shift"
+        orders = (shift, shift), (shift, shift, shift), (gain, shift), (gain, gain)
+        return tuple((roc.HigherOrder(*names), 4.0) for names in orders)
 
     def __call__(self, rng: np.random.Generator, problem: roc.Problem) -> np.ndarray:
         times = (np.arange(problem.slices) + 0.5) * problem.duration / problem.slices

@@ -4,7 +4,6 @@ import abc
 import concurrent.futures
 import contextlib
 import functools
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from ..spec import checks
+from ..spec.size import cores
 from .run import CHUNK, Job, Run, Status, advance, compiled_advance
 
 Report = tuple[int, Run, np.ndarray]
@@ -25,7 +25,10 @@ def going(run: Run, until: int) -> bool:
 
 
 class _Pace:
-    """Sizes chunks to take about a second, so that progress shows and an interrupt is heard."""
+    """Sizes chunks to take about a second, so that progress shows and an interrupt is heard.
+
+    Slow iterations get up to four seconds, since each chunk maps its working memory anew.
+    """
 
     def __init__(self) -> None:
         self.iterations = 1
@@ -34,7 +37,8 @@ class _Pace:
         return np.asarray(min(end, int(count) + self.iterations))
 
     def learn(self, iterations: int, seconds: float) -> None:
-        self.iterations = int(np.clip(iterations / seconds, 1, CHUNK))
+        rate = iterations / seconds
+        self.iterations = int(np.clip(max(rate, min(4 * rate, 8)), 1, CHUNK))
 
 
 def _chunk(job: Job, run: Run, until: np.ndarray) -> tuple[Run, np.ndarray, float]:
@@ -76,8 +80,7 @@ class Threads(AbstractExecutor):
     """Runs one start on each of `workers` threads: by default, one for each core."""
 
     def __init__(self, workers: int | None = None) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.workers = checks.as_count((cores or 1) if workers is None else workers, "workers")
+        self.workers = checks.as_count(cores() if workers is None else workers, "workers")
 
     @contextlib.contextmanager
     def open(self, job: Job) -> Iterator[Runner]:
@@ -98,7 +101,7 @@ class Threads(AbstractExecutor):
 class Dask(AbstractExecutor):
     """Runs starts on the workers of a `dask.distributed.Client`.
 
-    Every chunk's state returns to the caller, so a worker that dies costs a second of work.
+    Every chunk's state returns to the caller, so a worker that dies costs seconds of work.
     """
 
     def __init__(self, client: Any) -> None:

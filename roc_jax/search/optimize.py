@@ -16,7 +16,7 @@ from ..cost.objectives import AbstractObjective, Infidelity, layout_of
 from ..cost.terms import Terms
 from ..engines.task import AbstractEngine
 from ..spec import checks
-from ..spec.problem import Problem, amplitudes_of, with_proposed_orders
+from ..spec.problem import Problem, amplitudes_of, proposed_orders
 from ..spec.pulse import Pulse
 from ..spec.rounding import rounded
 from ..spec.size import MAX_STARTS, check_memory, check_size
@@ -166,8 +166,10 @@ def job_of(
     checks.as_instance(schedule, LambdaSchedule | None, "schedule", "a LambdaSchedule")
     if precision not in ("double", "single"):
         raise ValueError(f"precision must be 'double' or 'single', got {precision!r}")
-    if isinstance(objective, Infidelity):
-        problem = with_proposed_orders(problem)
+    if isinstance(objective, Infidelity) and (added := proposed_orders(problem)):
+        problem = problem.replace(noise=[*problem.noise, *(order for order, _ in added)])
+        proposed = {order.name: weight for order, weight in added}
+        objective = Infidelity(proposed | objective.weights, dict(objective.terms))
     shaping, (view, rows) = Shaping(problem), layout_of(objective, problem)
     names, factors, weights = zip(*rows, strict=True)
     if np.isfinite([shaping.grid.lower, shaping.grid.upper]).all():

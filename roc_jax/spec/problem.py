@@ -37,8 +37,8 @@ class AbstractProposal(eqx.Module):
         return {}
 
     @property
-    def higher_orders(self) -> tuple[HigherOrder, ...]:
-        """Lines that a search for the least `Infidelity` minimises beside those of the budget.
+    def higher_orders(self) -> tuple[tuple[HigherOrder, float], ...]:
+        """Lines, each with its weight, that a search adds to the objective `Infidelity`.
 
         Where a static noise is strong, a search that cancels only its first order leaves a budget
         that Monte Carlo does not confirm. A line whose noises the problem lacks is left out.
@@ -315,16 +315,15 @@ def broken_limits(problem: Problem, amplitudes: np.ndarray) -> list[str]:
     return names + [f"the limit {type(limit).__name__}" for limit in overloaded]
 
 
-def with_proposed_orders(problem: Problem) -> Problem:
-    """Return the problem with those of its proposal's higher orders that it does not yet have."""
+def proposed_orders(problem: Problem) -> list[tuple[HigherOrder, float]]:
+    """Return those of the proposal's higher orders that the problem does not yet have."""
     static = {noise.name for noise in problem.noise if isinstance(noise, Static)}
     names = {noise.name for noise in problem.noise}
     held = [sorted(noise.noises) for noise in problem.noise if isinstance(noise, HigherOrder)]
-    added = [
-        order
-        for order in (problem.proposal.higher_orders if problem.proposal else ())
+    return [
+        (order, weight)
+        for order, weight in (problem.proposal.higher_orders if problem.proposal else ())
         if static.issuperset(order.noises)
         and order.name not in names
         and sorted(order.noises) not in held
     ]
-    return problem.replace(noise=[*problem.noise, *added]) if added else problem

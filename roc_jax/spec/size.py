@@ -9,6 +9,11 @@ MAX_STARTS = 100_000
 MAX_SAMPLES = 10_000_000
 
 
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_gigabytes(size: float) -> str:
     """Format a number of bytes."""
     return f"{size / 1e9:.3g} GB"
