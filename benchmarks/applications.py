@@ -24,7 +24,9 @@ def on(site: int, operator: np.ndarray, count: int) -> np.ndarray:
     return functools.reduce(np.kron, [operator if n == site else np.eye(2) for n in range(count)])
 
 
-def driven(drift: np.ndarray, target: roc.AbstractTarget, noise: list, pulse: roc.Pulse) -> roc.Problem:
+def driven(
+    drift: np.ndarray, target: roc.AbstractTarget, noise: list, pulse: roc.Pulse
+) -> roc.Problem:
     """Return a problem with an I/Q drive on its first qubit, of at most one radian per unit time."""
     count = len(drift).bit_length() - 1
     controls = [roc.Control("x", on(0, X, count) / 2), roc.Control("y", on(0, Y, count) / 2)]
@@ -38,7 +40,8 @@ def targets() -> Iterator[Contest]:
     yield "state transfer", "BB1", driven(0 * Z, roc.StateTransfer([1, 0], [0, 1]), NOISE, bb1), bb1
     yield "decoupling", "CPMG", driven(0 * Z, roc.Memory(), NOISE, cpmg), cpmg
     signal = roc.Sensing(np.array([1, 1]) / 2**0.5, Z / 2, roc.Carrier(4 * np.pi / cpmg.duration))
-    yield "sensing", "CPMG", driven(0 * Z, signal, NOISE, cpmg), cpmg
+    hum = roc.Correlated("hum", Z / 2, roc.Lorentzian(0.05, 0.01, 3 * signal.carrier.frequency))
+    yield "sensing", "CPMG", driven(0 * Z, signal, [*NOISE, hum], cpmg), cpmg
     crosstalk = 0.05 * np.kron(Z, Z) / 4
     noise = [NOISE[0], roc.Static("detuning", on(0, Z, 2) / 2, 0.03)]
     yield "spectator", "BB1", driven(crosstalk, roc.BesideSpectators(roc.Gate(X)), noise, bb1), bb1
@@ -46,7 +49,12 @@ def targets() -> Iterator[Contest]:
 
 def models() -> Iterator[Contest]:
     for name in ("square", "BB1", "CORPSE"):
-        yield "qubit", name, roc.models.qubit(), getattr(roc.models, name.lower())(np.pi, TAU * 0.01)
+        yield (
+            "qubit",
+            name,
+            roc.models.qubit(),
+            getattr(roc.models, name.lower())(np.pi, TAU * 0.01),
+        )
     drag = roc.models.drag(np.pi, 16.0, -TAU * 0.3, 80)
     peak = 1e3 * np.hypot(*drag.amplitudes.T).max() / TAU
     yield "transmon", "DRAG", roc.models.transmon(max_rabi_mhz=peak), drag

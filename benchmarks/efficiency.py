@@ -51,7 +51,14 @@ def rows(best: float) -> Iterator[list[str]]:
         require_close(name, roc.budget(problem, u).total, function(u)[0], 1e-3)
         count, time = operations(function.trace(u).jaxpr.jaxpr), seconds(function, u)
         rate = count / time
-        yield [name, engine, f"{count:.1e}", duration(time), f"{rate / 1e9:.1f}", f"{rate / best:.0%}"]
+        yield [
+            name,
+            engine,
+            f"{count:.1e}",
+            duration(time),
+            f"{rate / 1e9:.1f}",
+            f"{rate / best:.0%}",
+        ]
 
 
 if __name__ == "__main__":

@@ -50,7 +50,9 @@ def erf_baseline() -> Gate:
         bounds=[(-0.8, -0.6), (0.15, 0.8), (13, 17.5)],
     )
     depth, width, length = fit.x
-    print(f"\nThe erf pulse: {depth:.4f} GHz for {length:.2f} ns, with edges of σ = {width:.2f} ns.")
+    print(
+        f"\nThe erf pulse: {depth:.4f} GHz for {length:.2f} ns, with edges of σ = {width:.2f} ns."
+    )
     return problem, roc.Pulse(shape(fit.x), 22.0)
 
 

@@ -38,7 +38,9 @@ def measure(name: str, axis: str, size: int) -> dict[str, float]:
     if axis == "noises":
         weaker = jax.tree.map(lambda rms: rms / size**0.5, problem.noise)
         noise = [
-            type(each)(f"{each.name} {copy}", each.operator, getattr(each, "spectrum", None) or each.rms)
+            type(each)(
+                f"{each.name} {copy}", each.operator, getattr(each, "spectrum", None) or each.rms
+            )
             for each in weaker
             for copy in range(size)
         ]
@@ -55,13 +57,21 @@ def measure(name: str, axis: str, size: int) -> dict[str, float]:
 
 def rows() -> Iterator[list[str]]:
     for name, axis, size in ROWS:
-        found = json.loads(subprocess.check_output([sys.executable, __file__, name, axis, str(size)]))
+        found = json.loads(
+            subprocess.check_output([sys.executable, __file__, name, axis, str(size)])
+        )
         if axis == "usual":
             usual = found
         require_close(f"{name} with more {axis}", usual["value"], found["value"], 2e-2)
         change = {"usual": "as it is", "levels": f"d = {size**2}"}.get(axis, f"{size}× the {axis}")
         times = duration(found["first"]), duration(found["each"])
-        yield [name, change, *times, f"{found['each'] / usual['each']:.1f}", f"{found['memory']:.2f} GB"]
+        yield [
+            name,
+            change,
+            *times,
+            f"{found['each'] / usual['each']:.1f}",
+            f"{found['memory']:.2f} GB",
+        ]
 
 
 if __name__ == "__main__":
@@ -69,4 +79,7 @@ if __name__ == "__main__":
         print(json.dumps(measure(sys.argv[1], sys.argv[2], int(sys.argv[3]))))
     else:
         describe_machine()
-        table(["problem", "size", "first gradient", "each further one", "ratio", "peak memory"], rows())
+        table(
+            ["problem", "size", "first gradient", "each further one", "ratio", "peak memory"],
+            rows(),
+        )

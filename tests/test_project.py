@@ -53,27 +53,8 @@ def test_import_sets_double_precision_and_needs_no_extra():
         assert output.decode().split() == [dtype, "set()"]
 
 
-WITH_SHAPES = """
-import jaxtyping
-with jaxtyping.install_import_hook("roc_jax", "beartype.beartype"):
-    import roc_jax as roc
-import jax
-from devices import random_problem
-from roc_jax.search.optimize import job_of
-from roc_jax.search.run import advance, begin
-
-for carrier, engine in ((0.0, None), (2.0, None), (2.0, roc.ColumnEngine(4))):
-    problem, u = random_problem(carrier=carrier)
-    job = job_of(problem, engine=engine)
-    jax.eval_shape(lambda job, u: advance(job, begin(job, u), 3), job, u)
-    jax.eval_shape(jax.grad(lambda u: roc.cost(problem, u, engine)), u)
-roc.verify(problem, u, samples=16)
-roc.filter_function(problem, u, "wander", [1.0, 2.0])
-"""
-
-
 def test_annotated_shapes_hold():
-    command = [sys.executable, "-c", WITH_SHAPES]
+    command = [sys.executable, "-c", "import annotated_shapes; annotated_shapes.main()"]
     done = subprocess.run(command, cwd=ROOT / "tests", capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-2000:]
 

@@ -30,6 +30,7 @@ SAVED = {
     "rows of separators": (GERMAN.replace("\n1;", "\n;;\n\n1;") + ";;\n").encode(),
     "units in a row": CLEAN.replace("time_ns,x_GHz,y_GHz", "t,x,y\nns,GHz,GHz").encode(),
     "quoted": "\n".join('"' + r.replace(",", '","') + '"' for r in CLEAN.split()).encode(),
+    "fenced and full-width": f"```csv\n{MICRO}```".replace("(", "（").replace("5", "５").encode(),
     "other order": b"y [MHz],t / ps,x [kHz]\n0,0,1e5\n150,500,-25e3\n10,1000,5e4\n-100,1500,0\n",
 }
 FAULTY = [

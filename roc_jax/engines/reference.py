@@ -159,7 +159,9 @@ class ReferencePlan(AbstractPlan):
             return later, sample(states, amplitudes, time) if sample else None
 
         times = jnp.arange(len(angles) * self.parts) / self.parts
-        return jax.lax.scan(advance, jnp.asarray(start), (jnp.repeat(angles, self.parts, axis=0), times))
+        return jax.lax.scan(
+            advance, jnp.asarray(start), (jnp.repeat(angles, self.parts, axis=0), times)
+        )
 
     def _propagator(self, matrix: Generator, start: Array, length: Array | float) -> Array:
         exponent = -1j * length * matrix(start + length / 2)

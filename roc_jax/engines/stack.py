@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-Stack = Complex[Array, "... rows columns blocks steps"]
+Stack = Complex[Array, "... _rows _columns blocks _steps"]
 _LARGEST_ELEMENTWISE = 12
 
 

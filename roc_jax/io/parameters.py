@@ -134,7 +134,7 @@ def _value(key: str, value: Any, unit: str | None) -> Any:
 
 
 def _problem(document: dict[str, Any], folder: Path) -> Problem:
-    if not isinstance(name := document.get("model"), str) or name not in MODELS:
+    if (name := str(document.get("model", "")).strip().lower()) not in MODELS:
         raise ValueError(f"the key 'model' must be one of {', '.join(MODELS)}, got {name!r}")
     keys = _keys(MODELS[name])
     _check_keys(document, [*keys, "model", "instrument", "line", "spectrum"])

@@ -46,7 +46,7 @@ class ProgressBar(AbstractCallback):
         self._meter = Meter("search", stream)
 
     def __call__(self, progress: Progress) -> None:
-        note = f"best {progress.objective:.3e}, {progress.starts} starts"
+        note = f"best {progress.objective:.3e}, starts left: {progress.starts}"
         self._meter(progress.iterations, progress.planned, note)
 
     def close(self, progress: Progress) -> None:

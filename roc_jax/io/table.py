@@ -11,8 +11,9 @@ from .files import PathLike, read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _SEPARATORS = " \t,;|\"'"
-_COMMENT = re.compile(r"""[\s"']*(#+|%+|//|!)""")
+_COMMENT = re.compile(r"""[\s"']*(#+|%+|//|!|```)""")
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # From full-width forms.
 
 
 class Table(NamedTuple):
@@ -40,7 +41,7 @@ def _is_data(line: str) -> bool:
 
 
 def _parse(text: str) -> Table:
-    lines = [(n, line) for n, line in enumerate(text.translate(_PLAIN).split("\n"), 1)]
+    lines = [(n, line) for n, line in enumerate(text.translate(_PLAIN | _NARROW).split("\n"), 1)]
     lines = [(n, line) for n, line in lines if line.strip(_SEPARATORS)]
     if not lines:
         raise _Unreadable("the file is empty")

@@ -76,7 +76,8 @@ class Result:
         return self.status in ("reached", "converged", "iterations")
 
     def _summary(self) -> Table:
-        effort = f"{len(self.objectives)} starts from seed {self.seed}, in {self.seconds:.0f} s"
+        starts = f"{len(self.objectives)} start" + "s" * (len(self.objectives) != 1)
+        effort = f"{starts} from seed {self.seed}, in {self.seconds:.0f} s"
         rows = [("pulse", repr(self.pulse)), ("search", effort), *self.replay.rows()]
         if self.unrounded is not None:
             rows.append(("unrounded", f"{self.unrounded:.3e} before rounding for the instrument"))
