@@ -79,6 +79,12 @@ def _terms(system: System, drives: Sequence[Drive], running: bool) -> list[_Term
     return terms + [_Term(d.coupling.operator, d.coupling.carrier, None, 0.0, [d]) for d in others]
 
 
+def _sparse(matrix: np.ndarray) -> Any:
+    """Return a diagonal matrix as its diagonal, and any other as a sparse one."""
+    diagonal = matrix.diagonal()
+    return scipy.sparse.csr_array(matrix) if (matrix - np.diag(diagonal)).any() else diagonal
+
+
 def simulate(
     problem: Problem,
     amplitudes: np.ndarray,
@@ -97,17 +103,24 @@ def simulate(
     terms = _terms(system, drives, running)
     if running and not (system.drift - np.diag(system.drift.diagonal())).any():
         energies, basis = system.drift.diagonal().real, None
-        matrices = [scipy.sparse.csr_array(term.matrix) for term in terms]
+        matrices = [_sparse(term.matrix) for term in terms]
     else:
         energies, basis = np.linalg.eigh(system.drift)
         matrices = [basis.conj().T @ term.matrix @ basis for term in terms]
 
     def slope(s: float, y: np.ndarray) -> np.ndarray:
         phases = np.exp(-1j * step * s * energies)[:, None]
-        inner, total = phases * y.reshape(shape[0], -1), None
+        inner, total, diagonal = phases * y.reshape(shape[0], -1), None, np.zeros(())
         for matrix, term in zip(matrices, terms, strict=True):
+            factor = term.factor(amplitude, step, index, s)
+            if matrix.ndim == 1:
+                diagonal = diagonal + matrix[:, None, None] * factor
+                continue
             part = (matrix @ inner).reshape(shape)
-            part *= term.factor(amplitude, step, index, s)
+            part *= factor
+            total = part if total is None else np.add(total, part, out=total)
+        if np.ndim(diagonal):
+            part = diagonal * inner.reshape(shape)
             total = part if total is None else np.add(total, part, out=total)
         total *= -1j * step * phases.conj()[:, :, None]
         return total.ravel()  # type: ignore[union-attr]

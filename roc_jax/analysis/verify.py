@@ -119,14 +119,14 @@ def verify(
     """Check a pulse by simulating noise trajectories, to all orders and on the finer model.
 
     It shares no propagator with the engines, and warns if the budget disagrees. `samples` is
-    rounded up to a multiple of 16; by default it is 128 to 4096, by the size of the problem.
+    rounded up to a multiple of 16; by default it is 256 to 4096, by the size of the problem.
     `progress(done, total)` is called as the work goes on.
     """
     amplitudes, fine = known_amplitudes(problem, pulse), refined(problem)
     rng = np.random.default_rng(checks.as_count(seed, "seed", 0))
     size = fine.target.inputs(fine.system.subspace).size
     if samples is None:
-        samples = 2 ** int(np.clip(np.log2(1e7 / (size * fine.steps)), 7, 12))
+        samples = 2 ** int(np.clip(np.log2(1e7 / (size * fine.steps)), 8, 12))
     rows = -(-checks.as_count(samples, "samples") // (2 * _BATCHES))
     memory = samples * (16.0 * size + 100.0 * fine.steps * len(fine.noise))
     check_size(samples, MAX_SAMPLES, "samples", memory)
@@ -152,7 +152,8 @@ def verify(
         for noise, column in zip(statics, signs.T, strict=True)
     ]
 
-    tolerance = np.clip(1e-3 * lines.total, 1e-9, 1e-5)
+    # An error δ of the state moves an infidelity I by at most 2δ√I.
+    tolerance = np.clip((1e-5 if exact else 2e-3) * np.sqrt(lines.total), 1e-10, 2e-4)
     change = simulated_changes(fine, amplitudes, quiet, members, drives, tolerance, progress)
     if exact:
         means, stderr = change @ quiet.weights[members] / len(corners), 0.0

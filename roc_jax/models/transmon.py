@@ -11,7 +11,7 @@ def transmon(
     *,
     angle_deg: float = 180.0,
     anharmonicity_mhz: float = -300.0,
-    levels: int = 4,
+    levels: int = 6,
     max_rabi_mhz: float = 200.0,
     duration_ns: float = 16.0,
     slices: int = 80,
