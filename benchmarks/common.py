@@ -20,6 +20,7 @@ def case(name: str) -> tuple[roc.Problem, np.ndarray]:
     """Return a problem with three noises, and amplitudes for it."""
     if name == "qubit":
         problem = roc.models.qubit(slices=200)
+        problem = problem.replace(noise=problem.noise[:3])
         return problem, np.random.default_rng(0).uniform(-0.04, 0.04, (200, 2))
     problem = roc.models.transmon_cz() if name == "cz" else roc.models.ion_ms(levels=[8, 4])
     return problem, np.array(roc.read_pulse(PULSES / f"{name}.csv", problem).amplitudes)

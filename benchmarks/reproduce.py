@@ -25,6 +25,7 @@ PAPER = {
         "robust": [0.9999, 0.9997, 0.9994, 0.9989, 0.9982],
     },
 }
+SAMPLES = {"ms": 64, "cz": 256}
 SHIFTS = {
     "ms": {"gain": 0.03, "mode shift": TAU * 0.02},
     "cz": {"coupling": TAU * 1e-3, "anharmonicity": TAU * 0.01},
@@ -69,7 +70,7 @@ def gates_of(name: str) -> dict[str, Gate]:
     return found | {k: (problem, roc.read_pulse(PULSES / v, problem)) for k, v in files.items()}
 
 
-def rows(name: str, gates: dict[str, Gate], samples: int | None) -> Iterator[list[str]]:
+def rows(name: str, gates: dict[str, Gate], samples: int) -> Iterator[list[str]]:
     for label, values in PAPER[name].items():
         yield [f"the paper's {label}", *(f"{value:.4f}" for value in values), "", ""]
     for label, (problem, pulse) in gates.items():
@@ -105,13 +106,16 @@ if __name__ == "__main__":
     parser.add_argument("gates", nargs="*", default=["ms", "cz"])
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs/images")
     parser.add_argument("--samples", type=int, help="noise trajectories for each entry")
+    parser.add_argument("--only", choices=["tables", "figures"])
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     # The square pulse's errors are too large for a budget of leading order.
     warnings.simplefilter("ignore", roc.DisagreementWarning)
     for name in options.gates:
         gates = gates_of(name)
-        figures(name, gates, options.out)
+        if options.only != "tables":
+            figures(name, gates, options.out)
         levels = [f"k = {level}" for level in range(1, 6)]
         header = [f"{name.upper()} pulse", *levels, "infidelity at k = 5", "its budget"]
-        table(header, rows(name, gates, options.samples))
+        if options.only != "figures":
+            table(header, rows(name, gates, options.samples or SAMPLES[name]))

@@ -9,7 +9,12 @@ from common import PULSES
 
 import roc_jax as roc
 
-ORDERS = ["mode shift*mode shift", "gain*mode shift", "mode shift*mode shift*mode shift", "gain*gain"]
+ORDERS = [
+    "mode shift*mode shift",
+    "gain*mode shift",
+    "mode shift*mode shift*mode shift",
+    "gain*gain",
+]
 STAGES = [(1800, [1, 1, 0, 0]), (250, [4, 4, 4, 4]), (380, [14, 14, 14, 14])]
 
 if __name__ == "__main__":

@@ -154,7 +154,7 @@ def master_equation_infidelity(problem, amplitudes):
 
 def test_t1_and_t2_match_mesolve():
     problem = roc.models.qubit(t1_us=60, t2_us=40, duration_ns=100, slices=10)
-    problem = problem.replace(noise=problem.noise[3:])
+    problem = problem.replace(noise=problem.noise[-2:])
     amplitudes = np.outer(np.r_[1:6, 5:0:-1], [np.pi / 300, 0])
     expected = master_equation_infidelity(problem, amplitudes)
     assert roc.budget(problem, amplitudes).total == pytest.approx(expected, rel=5e-3)

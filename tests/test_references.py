@@ -144,6 +144,7 @@ def test_stored_cz_pulse_is_confirmed_by_monte_carlo():
 
 def test_searched_gate_has_a_third_of_the_best_composite_error():
     problem = roc.models.qubit(slices=65)
+    problem = problem.replace(noise=problem.noise[:3])
     rabi, errors = TAU * 0.01, []
     for make in (roc.models.square, roc.models.bb1, roc.models.corpse):
         pulse = make(np.pi, rabi, 65)

@@ -12,7 +12,7 @@ from ..spec.covariance import covariance_matrix, folded_spectrum, lag_covariance
 from ..spec.spectra import AbstractSpectrum
 
 _LARGEST_DIAGONALISED = 1500
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 64
+_SMALLEST_BLOCK, _LARGEST_BLOCK = 4, 64
 
 
 def strata(rng: np.random.Generator, count: int) -> Float[np.ndarray, " count"]:

@@ -15,13 +15,14 @@ def qubit(
     detuning_noise_khz: float = 200.0,
     dephasing_khz: float = 100.0,
     dephasing_low_khz: float = 1.0,
-    dephasing_high_mhz: float = 1.0,
+    dephasing_high_mhz: float = 10.0,
     t1_us: float | None = None,
     t2_us: float | None = None,
 ) -> roc.Problem:
     """Return a rotation about x of a qubit with an I/Q drive, in its rotating frame. Time is in ns.
 
-    H = x(t) σx/2 + y(t) σy/2, with √(x² + y²) bounded.
+    H = x(t) σx/2 + y(t) σy/2, with √(x² + y²) bounded. A search cancels the first orders of the
+    static noises so well that the second ones lead, so the budget has lines for those too.
 
     Args:
         angle_deg: The angle of the rotation.
@@ -51,6 +52,9 @@ def qubit(
             roc.Static("amplitude", roc.ControlGain("x", "y"), amplitude_noise),
             roc.Static("detuning", Z / 2, TAU * 1e-6 * detuning_noise_khz),
             roc.Correlated("dephasing", Z / 2, spectrum),
+            roc.HigherOrder("amplitude", "amplitude"),
+            roc.HigherOrder("amplitude", "detuning"),
+            roc.HigherOrder("detuning", "detuning"),
             *decoherence(lowering(2), t1_us, t2_us),
         ],
         duration=duration_ns,
