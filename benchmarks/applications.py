@@ -27,7 +27,7 @@ def on(site: int, operator: np.ndarray, count: int) -> np.ndarray:
 def driven(
     drift: np.ndarray, target: roc.AbstractTarget, noise: list, pulse: roc.Pulse
 ) -> roc.Problem:
-    """Return a problem with an I/Q drive on its first qubit, of at most one radian per unit time."""
+    """Return a problem with an I/Q drive on its first qubit, of modulus one at most."""
     count = len(drift).bit_length() - 1
     controls = [roc.Control("x", on(0, X, count) / 2), roc.Control("y", on(0, Y, count) / 2)]
     timing = {"duration": pulse.duration, "slices": pulse.slices}

@@ -35,7 +35,7 @@ def seconds(function: Callable, amplitudes: np.ndarray, warm: bool = True) -> fl
     if warm:
         jax.block_until_ready(function(amplitudes))
     times: list[float] = []
-    while sum(times) < 2 or (len(times) < 3 and sum(times) < 15):
+    while sum(times) < 2 or (len(times) < 3 and sum(times) < 6):
         changed = amplitudes * (1 - 1e-7 * (1 + len(times)))
         start = time.perf_counter()
         jax.block_until_ready(function(changed))
@@ -63,6 +63,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 def describe_machine() -> None:
     print(
-        f"{platform.machine()}, {os.cpu_count()} cores, {jax.default_backend()}, "
+        f"{platform.machine()}, {roc.Threads().workers} of {os.cpu_count()} cores, {jax.default_backend()}, "
         f"Python {platform.python_version()}, JAX {jax.__version__}"
     )

@@ -1,5 +1,6 @@
 """`jax.grad` against finite differences and GRAPE's first-order gradient: error and time."""
 
+import functools
 from collections.abc import Callable, Iterator
 
 import jax
@@ -9,8 +10,11 @@ from common import case, describe_machine, duration, gradient_of, require_close,
 import roc_jax as roc
 
 
+_cost = jax.jit(roc.cost)
+
+
 def differences(problem: roc.Problem, u: np.ndarray, step: float, central: bool) -> Callable:
-    cost, size = jax.jit(lambda u: roc.cost(problem, u)), step * abs(u).max()
+    cost, size = functools.partial(_cost, jax.device_put(problem)), step * abs(u).max()
     moves = size * np.eye(u.size).reshape(-1, *u.shape)
 
     def gradient(u: np.ndarray) -> tuple[float, np.ndarray]:
@@ -50,9 +54,11 @@ def rows(name: str) -> Iterator[list[str]]:
     problem, u = case(name)
     u = 0.97 * u  # Away from the optimum, where the gradient vanishes.
     quiet = problem.replace(noise=[], target=roc.Gate(problem.target.matrix))
+    # Richardson's extrapolation of two central differences is the standard with noise.
+    (value, fine), (_, coarse) = (differences(problem, u, h, True)(u) for h in (1e-3, 2e-3))
     contests = {
         "three noises": (
-            gradient_of(problem, roc.ReferenceEngine())(u),
+            (value, (4 * fine - coarse) / 3),
             {
                 "`jax.grad`": gradient_of(problem),
                 "forward differences": differences(problem, u, 1e-8, False),

@@ -14,12 +14,13 @@ import roc_jax as roc
 
 
 def reference(name: str, problem: roc.Problem, u: np.ndarray) -> tuple[str, float]:
-    slices = 1 if name == "ms" else problem.slices
+    slices = 2 if name == "ms" else problem.slices
+    problem, u = rivals.held_carriers(problem, u)
     part = problem.replace(slices=slices, duration=slices * problem.step, limits=())
     middle = u[(problem.slices - slices) // 2 :][:slices]
     slow = gradient_of(part, roc.ReferenceEngine())
     require_close("reference", roc.cost(part, middle), slow(middle)[0], 1e-3)
-    note = "the same" if slices == problem.slices else "the same, scaled up from one slice"
+    note = "the same" if slices == problem.slices else "a held carrier, scaled up from 2 slices"
     return note, seconds(slow, middle, warm=False) * problem.slices / slices
 
 
@@ -27,11 +28,15 @@ def qtrl(name: str, problem: roc.Problem, u: np.ndarray) -> tuple[str, float]:
     held, u = rivals.held_carriers(problem, u)
     held = held.replace(noise=[], target=roc.Gate(held.target.matrix))
     theirs, times = rivals.qtrl_gradient(held), []
-    for ours, found in zip(gradient_of(held)(u), theirs(u), strict=True):
-        require_close("qutip-qtrl", ours, found, 1e-3)
-    for threads in (1, None):
+    ours = jax.device_get(gradient_of(held)(u))
+    for threads in {1, roc.Threads().workers}:
         with threadpool_limits(threads):
-            times.append(seconds(theirs, u, warm=False))
+            start = time.perf_counter()
+            found = theirs(u * (1 - 1e-9 * len(times)))
+            first = time.perf_counter() - start
+            for pair in zip(ours, found, strict=True):
+                require_close("qutip-qtrl", *pair, 1e-3)
+            times.append(first if first > 10 else seconds(theirs, u))
     return "no noise" + ", and a carrier held over each slice" * (name == "ms"), min(times)
 
 
@@ -68,7 +73,7 @@ def qiskit(python: str, name: str, problem: roc.Problem, u: np.ndarray) -> tuple
     return f"three static noises, to a tolerance of {found['tolerance']:g}", found["seconds"]
 
 
-def rows(names: list[str], python: str | None) -> Iterator[list[str]]:
+def rows(names: list[str], python: str | None, only: list[str] | None) -> Iterator[list[str]]:
     peers = {"reference engine": reference, "qutip-qtrl": qtrl, "filter_functions": filters}
     if python:
         peers["qiskit-dynamics"] = lambda *arguments: qiskit(python, *arguments)
@@ -77,6 +82,8 @@ def rows(names: list[str], python: str | None) -> Iterator[list[str]]:
         ours = seconds(gradient_of(problem), u)
         yield [name, "roc-jax", "the target and three noises", duration(ours), ""]
         for peer, run in peers.items():
+            if only and peer.split()[0] not in only:
+                continue
             note, theirs = run(name, problem, u)
             timing = [duration(theirs), f"{theirs / ours:,.0f}×"] if theirs else ["", ""]
             yield [name, peer, note, *timing]
@@ -86,7 +93,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["qubit", "cz", "ms"])
     parser.add_argument("--qiskit", metavar="PYTHON", help="a Python that has qiskit-dynamics")
+    parser.add_argument("--only", nargs="+", metavar="PEER", help="such as reference or qutip-qtrl")
     options = parser.parse_args()
     describe_machine()
     header = ["problem", "package", "what it computes", "time", "roc-jax is faster by"]
-    table(header, rows(options.cases, options.qiskit))
+    table(header, rows(options.cases, options.qiskit, options.only))

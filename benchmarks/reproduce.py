@@ -33,7 +33,7 @@ SHIFTS = {
 
 
 def erf_baseline() -> Gate:
-    """Return a flat top on the 11–20 crossing, with its depth, edges and length tuned without noise."""
+    """Return a flat top on the 11–20 crossing, tuned without noise."""
     problem = roc.models.transmon_cz()
 
     def shape(parameters: np.ndarray) -> np.ndarray:
@@ -83,6 +83,8 @@ def rows(name: str, gates: dict[str, Gate], samples: int) -> Iterator[list[str]]
         measured = f"{last.infidelity:.3e} ± {last.stderr:.0e}"
         fidelities = (f"{1 - check.infidelity:.5f}" for check in checks)
         yield [label, *fidelities, measured, f"{last.budget.total:.3e}"]
+        if name == "ms" and label == "robust":
+            yield ["robust, by its budget", *(f"{1 - c.budget.total:.5f}" for c in checks), "", ""]
 
 
 def figures(name: str, gates: dict[str, Gate], folder: Path) -> None:

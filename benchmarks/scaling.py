@@ -17,14 +17,13 @@ ROWS = [
     ("qubit", "usual", 1),
     ("qubit", "slices", 10),
     ("cz", "usual", 1),
-    ("cz", "slices", 3),
     ("cz", "slices", 10),
-    ("cz", "levels", 7),
-    ("cz", "levels", 13),
     ("cz", "noises", 10),
     ("cz", "starts", 10),
     ("ms", "usual", 1),
     ("ms", "slices", 10),
+    ("cz", "levels", 7),
+    ("cz", "levels", 13),
 ]
 
 
@@ -56,12 +55,12 @@ def measure(name: str, axis: str, size: int) -> dict[str, float]:
 
 
 def rows() -> Iterator[list[str]]:
+    usuals = {}
     for name, axis, size in ROWS:
         found = json.loads(
             subprocess.check_output([sys.executable, __file__, name, axis, str(size)])
         )
-        if axis == "usual":
-            usual = found
+        usual = usuals.setdefault(name, found)
         require_close(f"{name} with more {axis}", usual["value"], found["value"], 2e-2)
         change = {"usual": "as it is", "levels": f"d = {size**2}"}.get(axis, f"{size}× the {axis}")
         times = duration(found["first"]), duration(found["each"])

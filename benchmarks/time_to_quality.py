@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 import roc_jax as roc
 from roc_jax.search.shaping import Shaping
 
-NOISELESS, ROBUST, PATIENCE = 1e-8, 1.55e-3, 150.0
+NOISELESS, ROBUST, PATIENCE = 1e-8, 1.55e-3, 60.0
 
 
 def start_of(problem: roc.Problem, seed: int) -> np.ndarray:

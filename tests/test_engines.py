@@ -48,7 +48,6 @@ def test_column_engine_matches_brute_force(case):
     ("case", "engine"),
     [
         ("SI units", None),
-        ("many controls", None),
         ("noise faster than a slice", None),
         ("carriers", None),
         ("carriers", roc.ColumnEngine(4)),

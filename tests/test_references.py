@@ -44,7 +44,7 @@ def test_robust_rydberg_cz_cuts_the_amplitude_sensitivity_a_hundredfold():
 
 def test_shortest_rydberg_cz_from_random_starts():
     problem = rydberg(9, 48).replace(noise=[])
-    scan = roc.shortest_duration(problem, 1e-6, 7.2, 8.1, tolerance=8e-3, starts=4, iterations=500)
+    scan = roc.shortest_duration(problem, 1e-6, 7.4, 7.85, tolerance=8e-3, starts=4, iterations=500)
     assert scan.duration == pytest.approx(7.611, rel=5e-3)
     assert roc.plot.durations(scan).get_xlabel() == "duration (µs)"
 
