@@ -63,6 +63,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 def describe_machine() -> None:
     print(
-        f"{platform.machine()}, {roc.Threads().workers} of {os.cpu_count()} cores, {jax.default_backend()}, "
-        f"Python {platform.python_version()}, JAX {jax.__version__}"
+        f"{platform.machine()}, {roc.Threads().workers} of {os.cpu_count()} cores, "
+        f"{jax.default_backend()}, Python {platform.python_version()}, JAX {jax.__version__}"
     )

@@ -9,7 +9,6 @@ from common import case, describe_machine, duration, gradient_of, require_close,
 
 import roc_jax as roc
 
-
 _cost = jax.jit(roc.cost)
 
 

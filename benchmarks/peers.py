@@ -93,7 +93,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["qubit", "cz", "ms"])
     parser.add_argument("--qiskit", metavar="PYTHON", help="a Python that has qiskit-dynamics")
-    parser.add_argument("--only", nargs="+", metavar="PEER", help="such as reference or qutip-qtrl")
+    parser.add_argument("--only", nargs="+", metavar="PEER", help="such as qutip-qtrl")
     options = parser.parse_args()
     describe_machine()
     header = ["problem", "package", "what it computes", "time", "roc-jax is faster by"]
