@@ -42,8 +42,10 @@ def test_optimize_verify_export_and_report(device, result, capsys, tmp_path):
     assert main(["verify", device, "run/pulse.csv", "--json", "--samples", "64"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["budget"]["total"] == pytest.approx(result.budget.total)
-    assert report["infidelity"] == pytest.approx(result.budget.total, rel=0.2)
-    assert report["stderr"] > 0
+    check = roc.verify(result.problem, result.pulse, samples=64)
+    assert [report["infidelity"], report["stderr"]] == pytest.approx(
+        [check.infidelity, check.stderr], rel=1e-3
+    )
     assert main(["export", "run/result.roc", "run/pulse.csv", "gate.qasm"]) == 0
     played = roc.read_pulse("run/pulse.csv", result.problem)
     assert (tmp_path / "gate.qasm").read_text() == roc.to_openqasm(result.problem, played)

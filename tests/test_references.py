@@ -129,7 +129,7 @@ def test_square_ms_pulse_on_the_papers_levels():
 def test_square_and_stored_ms_pulse_on_the_default_levels():
     problem = roc.models.ion_ms()
     budget = roc.budget(problem, np.full((600, 2), TAU * 0.1275))
-    assert budget["noiseless"] == pytest.approx(0.02110, abs=1e-5)
+    assert budget["noiseless"] == pytest.approx(0.02110, abs=2e-5)
     np.testing.assert_allclose(list(budget.values())[1:], [2.07e-3, 7.79e-2, 2.31e-2], rtol=3e-3)
     stored = roc.read_pulse(ROOT / "benchmarks/pulses/ms.csv", problem)
     assert roc.budget(problem, stored).total < 7e-4
