@@ -97,7 +97,7 @@ def simulated_changes(
         final = simulate(problem, amplitudes, states, some, tolerance, after_step=tick)
         return quiet.changes(final, members[part])
 
-    # Groups share the cores better than BLAS does within one.
+    # With a group on each core, BLAS must not start threads of its own.
     workers = min(cores(), len(parts))
     with threadpool_limits(1 if workers > 1 else None), ThreadPoolExecutor(workers) as pool:
         try:

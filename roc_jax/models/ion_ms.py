@@ -160,7 +160,7 @@ class _RotaryEcho(roc.AbstractProposal):
     def higher_orders(self) -> tuple[tuple[roc.HigherOrder, float], ...]:
         """The mode shift turns the motion by about a radian, so first orders are not enough.
 
-        The weight keeps these terms below a tenth of the budget, which leaves them out.
+        The budget leaves these terms out, so they weigh more, which narrows its gap to Monte Carlo.
         """
         gain, shift = "gain", "mode shift"
         orders = (shift, shift), (shift, shift, shift), (gain, shift), (gain, gain)
