@@ -62,6 +62,35 @@ def test_gradient_matches_finite_differences(case, engine):
         assert_gradient(function, point, 1 / CASES[case].get("unit", 1))
 
 
+def test_column_engine_undoes_fast_decays_and_higher_orders():
+    problem, amplitudes = random_problem(4, size=3, width=12.0)
+    more = [
+        roc.HigherOrder("shift", "gain"),
+        roc.HigherOrder("shift", "shift"),
+        roc.Correlated("gain drift", roc.ControlGain("u0"), roc.Lorentzian(0.03, 0.5, 1.0)),
+        roc.Lindblad("decay", np.eye(3, k=1), 1e-3),
+    ]
+    problem = problem.replace(noise=[*problem.noise, *more])
+    plan = model_of(problem, "cost", roc.ColumnEngine()).plan
+    assert plan.block < len(plan.carriers) / 4
+    # Each line gets the weight that makes it one.
+    weights = {name: 1 / line for name, line in roc.budget(problem, amplitudes).lines.items()}
+    (value, gradient), (expected, exact) = (
+        slope(problem, engine, weights)(amplitudes) for engine in (roc.ColumnEngine(), None)
+    )
+    assert value == pytest.approx(float(expected), rel=1e-3)
+    assert np.linalg.norm(gradient - exact) < 1e-3 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("engine", [None, roc.ColumnEngine(4)])
+def test_second_derivative_is_refused_not_wrong(engine):
+    problem, amplitudes = random_problem(4, size=3, controls=1)
+    gradient = jax.grad(lambda u: roc.cost(problem.replace(noise=[]), u, engine))
+    for outer in (jax.jacfwd, jax.jacrev):
+        with pytest.raises(TypeError, match="no second derivative"):
+            jax.eval_shape(outer(gradient), amplitudes)
+
+
 def test_zero_drive_on_a_degenerate_spectrum():
     problem, zero = qubit(), np.zeros((40, 2))
     budget = assert_budget(problem, zero, cells=10)

@@ -10,7 +10,9 @@ from ..spec.fit import Fit, fit_exponentials
 from ..spec.size import check_memory
 from . import rates
 from .frame import Frame, frame_of
-from .kicks import Memory, Operator, as_matrices
+from .kicks import Kicks, Memory
+from .operator import Operator
+from .rows import as_factor, as_matrices, as_rows
 from .splitting import Scheme, choose_scheme, visits
 from .stages import ColumnPlan
 from .symmetry import adjoint
@@ -19,7 +21,8 @@ from .task import AbstractEngine, Reach, Source, Task
 # Errors of the whole final state, at the largest amplitudes. Only their small part along the goal
 # changes the infidelity.
 _TOLERANCES = {"score": 1.5e-5, "spare": 1.5e-5, "search": 3e-3}
-_STORED = {"score": 4e8, "spare": 0.0, "search": 4e8}
+# How far the fastest exponential may decay within a block that the backward pass undoes.
+_LARGEST_DECAY = 4.0
 
 
 class Unsuited(ValueError):
@@ -48,10 +51,10 @@ class ColumnEngine(AbstractEngine):
         if task.ordered or any(len(channel.sources) > 1 for channel in task.channels):
             raise Unsuited("cross-spectra and the paper's objective need the DenseEngine")
         frame = frame_of(task)
-        sectors, halves = frame.bases.shape[:2]
-        same, groups = tuple(range(sectors)), range(len(frame.groups))
+        same, groups = tuple(range(len(frame.bases))), range(len(frame.groups))
         fits = [_fit(task, reach, index, frame) for index in range(len(task.channels))]
-        decays = [np.zeros(1)] * (1 + len(task.orders)) + [fit.conjugate_pairs()[1] for fit in fits]
+        jets = np.zeros(1 + len(task.orders))
+        decays = np.concatenate([jets, *(fit.conjugate_pairs()[1] for fit in fits)])
 
         energies = np.sum(frame.bases.conj() * (task.drift @ frame.bases), axis=2).real
         start = adjoint(frame.bases) @ task.inputs @ adjoint(frame.rotations)[:, None]
@@ -62,54 +65,41 @@ class ColumnEngine(AbstractEngine):
 
         scheme = Scheme(self.order or 6, self.substeps)
         if self.order is None:
-            least = max(self.substeps, _least_substeps(task, reach, np.concatenate(decays)))
+            least = max(self.substeps, _least_substeps(task, reach, decays))
             probes, tolerance = rates.corners(task, reach, 4), _TOLERANCES[purpose]
             scheme = choose_scheme(task, start, energies, drives, changes, probes, tolerance, least)
-        state = 16.0 * start.size * sum(map(len, decays))
-        per_step = scheme.stages * len(route) * state
-        block = task.steps
-        if per_step * task.steps > _STORED[purpose]:
-            block = max(1, round(np.sqrt(task.steps * state / per_step)))
-        needed = block * per_step + task.steps * (
-            state / block + 50 * scheme.stages * len(drives[0])
-        )
+        block = _block(task.steps * scheme.substeps, decays.real.max() / scheme.substeps)
+        copies = 4 * len(scheme.lengths) + task.steps * scheme.substeps / block
+        needed = 16.0 * start.size * len(decays) * copies
+        needed += 24.0 * task.steps * scheme.stages * len(route) * drives[0][0].size
         check_memory(needed, "the column engine", "Use fewer slices, levels or noises.")
 
         times, lengths = scheme.times(task.steps), scheme.lengths
-        spans = np.c_[np.roll(lengths[:, 1], 1), lengths[:, 0]]
+        delays = np.roll(lengths[:, 1], 1)
+        pauses = delays + lengths[:, 0]
+        exponents = np.multiply.outer(pauses, 1j * energies[:, :, None] + decays[:, None])
+        ahead = np.exp(-1j * delays[0] * energies)[:, :, None]
+        start = (start.mT / ahead)[:, :, None] * np.eye(len(decays), 1)[..., None]
+
+        def operator(matrix: np.ndarray, origins: tuple[int, ...]) -> Operator:
+            return Operator(frame.blocks(matrix, origins), origins, energies, delays)
+
         matrices = [[term for term in source if term.control is None] for source in task.sources]
-        watch = None if task.watch is None else frame.blocks(task.watch, same)
         origins = [same, *(frame.origins[order[0]] for order in task.orders)]
         return ColumnPlan(
-            start=start.mT[:, :, None],
-            flows=[
-                np.exp(
-                    -np.multiply.outer(spans, 1j * energies[:, :, None, None] + b[:, None, None])
-                )
-                for b in decays
-            ],
+            start=as_rows(start),
+            flows={sign: as_factor(np.exp(-sign * exponents)) for sign in (1, -1)},
             changes=tuple(map(as_matrices, changes)),
-            eigenvalues=[
-                [drive, *(gain if gain.any() else None for gain in each)]
-                for drive, each in zip(drives, gains, strict=True)
-            ],
+            eigenvalues=drives,
+            gains=[{s: gain for s, gain in enumerate(each) if gain.any()} for each in gains],
             operators=[
-                [Operator(frame.blocks(term.matrix, origin), origin, halves) for term in terms]
+                [operator(term.matrix, origin) for term in terms]
                 for terms, origin in zip(matrices, frame.origins, strict=True)
             ],
-            watch=None if watch is None else Operator(watch, same, halves),
-            memories=tuple(
-                Memory(
-                    weights=fit.conjugate_pairs()[0][:, None, None],
-                    white=np.array(fit.white) if fit.white else None,
-                    source=channel.sources[0],
-                    outside=channel.outside,
-                    centred=frame.origins[channel.sources[0]] == same,
-                )
-                for channel, fit in zip(task.channels, fits, strict=True)
-            ),
+            watch=None if task.watch is None else operator(task.watch, same),
+            kicks=_kicks(task, frame, fits, delays),
             shares=scheme.shares(len(groups)),
-            pauses=spans.sum(1),
+            pauses=pauses,
             carriers=np.transpose([control.carrier(times[:, 1]) for control in task.controls]),
             noise_carriers=[
                 [
@@ -120,13 +110,39 @@ class ColumnEngine(AbstractEngine):
                 ]
                 for terms in matrices
             ],
-            bases=frame.bases,
+            bases=frame.bases * ahead,
             rotations=np.array([frame.rotations[list(origin)] for origin in origins]),
-            orders=task.orders,
-            block=block,
+            block=block * len(lengths),
             scheme=scheme,
             errors=tuple(fit.error for fit in fits),
         )
+
+
+def _block(substeps: int, decay: float) -> int:
+    """Return the largest divisor of the substeps over which the decay can be undone."""
+    longest = substeps if decay * substeps <= _LARGEST_DECAY else int(_LARGEST_DECAY / decay)
+    return next(size for size in range(max(1, longest), 0, -1) if substeps % size == 0)
+
+
+def _kicks(task: Task, frame: Frame, fits: list[Fit], delays: np.ndarray) -> Kicks:
+    pairs = [np.zeros((2, 1 + len(task.orders))), *(np.array(f.conjugate_pairs()) for f in fits)]
+    edges = np.cumsum([pair.shape[1] for pair in pairs]).tolist()
+    weights, decays = np.hstack(pairs)
+    reads = np.exp(-np.outer(np.r_[delays, 0], decays))
+    factors = [part for each in (weights / reads, reads) for part in (each.real, each.imag)]
+    sources = [channel.sources[0] for channel in task.channels]
+    return Kicks(
+        factors=np.stack(factors, axis=1)[..., None, None, None],
+        levels=np.reshape([(fit.weights.sum().real, fit.white) for fit in fits], (-1, 2)),
+        memories=tuple(
+            Memory(range(*sets), source, channel.outside, frame.origins[source][0] == 0)
+            for sets, source, channel in zip(
+                itertools.pairwise(edges), sources, task.channels, strict=True
+            )
+        ),
+        orders=task.orders,
+        count=task.inputs.shape[1],
+    )
 
 
 def _eigenvalues(task: Task, frame: Frame, terms: Source, group: int) -> np.ndarray:

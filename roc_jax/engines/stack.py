@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .task import differentiable_once
+
 Stack = Complex[Array, "... _rows _columns blocks _steps"]
 _LARGEST_ELEMENTWISE = 12
 
@@ -134,7 +136,7 @@ def accumulate(steps: Stack) -> tuple[Stack, Stack]:
 
 
 def _accumulate_forward(steps: Stack) -> tuple[tuple[Stack, Stack], tuple]:
-    totals = accumulate.fun(steps)
+    totals = accumulate.fun(differentiable_once(steps))
     return totals, (steps, *totals)
 
 

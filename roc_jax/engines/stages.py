@@ -1,4 +1,6 @@
-"""The column engine's loop over the stages of its splitting scheme."""
+"""The column engine's stages: what acts on the states, and in which order."""
+
+import functools
 
 import equinox as eqx
 import jax
@@ -6,36 +8,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .kicks import Matrices, Memory, Operator, Piece, dot, joined, kick, parted, times, turned
+from . import reversal
+from .kicks import Kicks, Moved
+from .operator import Operator
+from .rows import Factor, Matrices, Rows, as_states, resized, tapped, times, turned
 from .splitting import Scheme, visits
-from .task import AbstractPlan, Angles, Order, Outcome
+from .task import AbstractPlan, Angles, Outcome
 
-State = tuple[Float[Array, "sectors halves rows n"], list[Array]]
+Drive = Float[Array, " controls"]
+Eigenvalues = Float[np.ndarray, "controls sectors n"]
 
 
 class ColumnPlan(AbstractPlan):
     """Tables for the stages of one substep, and the carriers in every stage.
 
     A stage of the loop starts in the drift's basis, just after the controls of the stage before.
-    `flows` holds the drift's factors up to the noises and from there to the controls, for each
-    piece. `eigenvalues[group]` holds those of the controls, and then of each source that is a gain.
-    The backward pass recomputes `block` steps at a time, unless that is all of them.
+    The noises act first, in the interaction picture, so that the drift takes one factor up to the
+    next controls: `flows[1]`, with the inverse `flows[-1]`. For each group, `eigenvalues` holds
+    those of the controls, and `gains` those of each source that scales them. The backward pass
+    undoes `block` stages at a time.
     """
 
-    start: Complex[np.ndarray, "sectors halves 1 columns n"]
-    flows: list[Complex[np.ndarray, "stages 2 sectors halves sets 1 n"]]
+    start: Float[np.ndarray, "sectors halves sets 2 columns n"]
+    flows: dict[int, Factor]
     changes: tuple[Matrices, ...]
-    eigenvalues: list[list[Float[np.ndarray, "controls sectors n"] | None]]
+    eigenvalues: list[Eigenvalues]
+    gains: list[dict[int, Eigenvalues]]
     operators: list[list[Operator]]
     watch: Operator | None
-    memories: tuple[Memory, ...]
+    kicks: Kicks
     shares: Float[np.ndarray, "stages visits"]
     pauses: Float[np.ndarray, " stages"]
     carriers: Float[np.ndarray, "all controls"]
     noise_carriers: list[list[Float[np.ndarray, " all"] | None]]
     bases: Complex[np.ndarray, "sectors halves d n"]
     rotations: Complex[np.ndarray, "jets sectors columns k"]
-    orders: tuple[Order, ...] = eqx.field(static=True)
     block: int = eqx.field(static=True)
     scheme: Scheme = eqx.field(static=True)
     errors: tuple[float, ...] = eqx.field(static=True)
@@ -45,106 +52,95 @@ class ColumnPlan(AbstractPlan):
         return self.errors
 
     @property
-    def _sets(self) -> tuple[int, ...]:
-        return tuple(flow.shape[4] for flow in self.flows)
-
-    @property
-    def _count(self) -> int:
-        return self.rotations.shape[-1]
+    def _route(self) -> list[int]:
+        return visits(len(self.eigenvalues))
 
     def evolve(self, angles: Angles) -> Outcome:
-        phase = np.arange(len(self.carriers), dtype=np.int32) % len(self.pauses)
-        pauses = jnp.asarray(self.pauses)[phase].at[0].multiply(0.5)
+        stages = np.arange(len(self.carriers), dtype=np.uint32) % len(self.pauses)
+        pauses = jnp.asarray(self.pauses)[stages].at[0].multiply(0.5)
+        waves = jax.tree.map(lambda carrier: carrier[:-1], self.noise_carriers)
         drive = jnp.repeat(angles, self.scheme.stages, axis=0) * self.carriers
-        stages = (phase, pauses, jax.tree.map(lambda c: c[:-1], self.noise_carriers), drive)
+        held, circles = jax.lax.stop_gradient(drive), []
+        for group, shares in zip(self._route, jnp.asarray(self.shares)[stages].T, strict=True):
+            angle = _spread(jnp.tensordot(held * shares[:, None], self.eigenvalues[group], 1))
+            circles.append((shares, jnp.cos(angle), jnp.sin(angle)))
+        inputs = stages, pauses, waves, circles
+        blocks = jax.tree.map(lambda x: x.reshape(-1, self.block, *x.shape[1:]), (inputs, drive))
+        sums = [jnp.zeros_like(self.start[:, :, :1])] * (len(self.kicks.memories) + 1)
+        rows, totals = reversal.run(ColumnPlan._moves, self, (self.start, sums), *blocks)
 
-        pieces = [self.start / self.flows[0][0, 0]]
-        pieces += [jnp.zeros_like(self.start * flow[0, 0]) for flow in self.flows[1:]]
-        state = joined(pieces), [jnp.zeros_like(self.start.real)] * (len(self.memories) + 1)
-        if self.block >= len(angles):
-            state = self._run(state, stages)
-        else:
-            size = self.block * self.scheme.stages
-            whole = len(phase) // size * size
-            blocks = jax.tree.map(lambda x: x[:whole].reshape(-1, size, *x.shape[1:]), stages)
-            run = jax.checkpoint(lambda state, stages: (self._run(state, stages), None))
-            state = jax.lax.scan(run, state, blocks)[0]
-            if whole < len(phase):
-                state = self._run(state, jax.tree.map(lambda x: x[whole:], stages))
-        last = jax.tree.map(lambda carrier: carrier[-1], self.noise_carriers)
-        pieces, sums = self._noises(state, 0, pauses[0], last)
-
-        jets = jnp.concatenate(pieces[: len(self.rotations)], axis=2)
+        waves = jax.tree.map(lambda carrier: carrier[-1], self.noise_carriers)
+        rows, gains = self._noises(0, pauses[0], waves, 1, rows, drive[0])
+        for index, gain in gains.items():
+            totals = totals.at[index].add(gain.sum())
+        jets = as_states(rows[:, :, : len(self.rotations)])
         jets = jnp.einsum("shdn,shocn,osck->odk", self.bases, jets, self.rotations)
-        totals = jnp.stack([each.sum() for each in sums]) / self._count
+        totals /= self.kicks.count
         return Outcome(jets[0], jets[1:], totals[:-1], totals[-1] / len(angles))
 
-    def _run(self, state: State, stages: tuple) -> State:
-        phase, pauses, factors, drive = stages
-        shares, turns = jnp.asarray(self.shares)[phase], []
-        for visit, group in enumerate(visits(len(self.eigenvalues))):
-            rate, *gains = jax.tree.map(
-                lambda v: jnp.tensordot(drive, v, 1), self.eigenvalues[group]
-            )
-            angle = rate * shares[:, visit, None, None]
-            held = jax.lax.stop_gradient(angle)
-            turns.append((shares[:, visit], (angle, jnp.cos(held), jnp.sin(held), gains)))
-        stage = jax.checkpoint(
-            lambda state, inputs: (self._stage(state, *inputs), None),
-            policy=jax.checkpoint_policies.dots_saveable,
-            prevent_cse=False,
-        )
-        return jax.lax.scan(stage, state, (phase, pauses, factors, turns))[0]
+    def _moves(self, inputs: tuple) -> list[reversal.Move]:
+        stage, pause, waves, circles = inputs
+        moves: list[tuple] = [(self._noises, stage, pause, waves), (self._flow, stage)]
+        moves.append((self._change, 0))
+        for visit, (group, (length, *circle)) in enumerate(zip(self._route, circles, strict=True)):
+            moves += [(self._rotation, *circle), (self._nudge, group, length)]
+            moves += [(self._gains, group, length), (self._change, visit + 1)]
+        return [functools.partial(move, *given) for move, *given in moves]
 
-    def _stage(self, state: State, phase: Array, pause: Array, factors: list, turns: list) -> State:
-        pieces, sums = self._noises(state, phase, pause, factors)
-        pieces = [
-            p * jnp.asarray(flow)[phase, 1] for p, flow in zip(pieces, self.flows, strict=True)
-        ]
-        rows = times(joined(pieces), self.changes[0])
-        for (length, turn), change in zip(turns, self.changes[1:], strict=True):
-            angle, cos, sin, gains = jax.tree.map(
-                lambda values: jnp.broadcast_to(values[:, None, None, None], self.start.shape), turn
-            )
+    def _flow(self, stage: Array, sign: int, rows: Rows, _: Drive) -> Moved:
+        return self.flows[sign].at(stage)(rows), {}
 
-            def act(source: int, piece: Piece, gains: list = gains) -> Piece | None:
-                gain = gains[source]
-                return None if gain is None else _scaled(piece[:, ::-1], gain)
+    def _change(self, index: int, sign: int, rows: Rows, _: Drive) -> Moved:
+        """The route through the bases is a palindrome, so it holds the inverse of each change."""
+        return times(rows, self.changes[::sign][index]), {}
 
-            pieces = _rotated(parted(rows, self._sets), angle, cos, sin)
-            pieces, sums = kick(pieces, sums, act, length, self.orders, self.memories, self._count)
-            rows = times(joined(pieces), change)
-        return rows, sums
+    def _noises(
+        self, stage: Array | int, pause: Array, waves: list, sign: int, rows: Rows, _: Drive
+    ) -> Moved:
+        def act(source: int, piece: Rows) -> Rows:
+            pairs = zip(waves[source], self.operators[source], strict=True)
+            terms = [op(piece, stage) if w is None else w * op(piece, stage) for w, op in pairs]
+            return sum(terms[1:], terms[0])
 
-    def _noises(self, state: State, phase: Array | int, pause: Array, factors: list) -> tuple:
-        def act(source: int, piece: Piece) -> Piece | None:
-            pairs = zip(factors[source], self.operators[source], strict=True)
-            terms = [op(piece) if f is None else _scaled(op(piece), f) for f, op in pairs]
-            return sum(terms[1:], terms[0]) if terms else None
-
-        pairs = zip(parted(state[0], self._sets), self.flows, strict=True)
-        pieces, sums = (
-            [piece * jnp.asarray(flow)[phase, 0] for piece, flow in pairs],
-            list(state[1]),
-        )
+        watched = {}
         if self.watch is not None:
-            sums[-1] += pause * dot(pieces[0], self.watch(pieces[0]))
-        return kick(pieces, sums, act, pause, self.orders, self.memories, self._count)
+            rows, (psi,) = tapped((range(1),), rows)
+            watched[len(self.kicks.memories)] = pause * psi * self.watch(psi, stage)
+        actions = {s: functools.partial(act, s) for s, terms in enumerate(self.operators) if terms}
+        rows, gains = self.kicks.at(stage)(rows, actions, sign * pause)
+        return rows, gains | watched
+
+    def _rotation(self, cos: Array, sin: Array, sign: int, rows: Rows, _: Drive) -> Moved:
+        """Apply the controls, which are diagonal but for swapping the halves."""
+        return cos * rows + turned(rows[:, ::-1], sign * sin), {}
+
+    def _nudge(self, group: int, length: Array, sign: int, rows: Rows, drive: Drive) -> Moved:
+        """Give the rotation its derivative, which then needs neither its cosine nor its sine."""
+        angle = length * _rates(drive, self.eigenvalues[group])
+        return _nudged(rows, resized(angle, rows.shape)), {}
+
+    def _gains(self, group: int, length: Array, sign: int, rows: Rows, drive: Drive) -> Moved:
+        def act(eigenvalues: Eigenvalues, piece: Rows) -> Rows:
+            return resized(_rates(drive, eigenvalues), piece.shape) * piece[:, ::-1]
+
+        actions = {s: functools.partial(act, values) for s, values in self.gains[group].items()}
+        return self.kicks.at(-1)(rows, actions, sign * length)
 
 
-def _scaled(piece: Piece, factor: Array) -> Piece:
-    return jax.lax.complex(factor * piece.real, factor * piece.imag)
+def _spread(values: Float[Array, "*stages sectors n"]) -> Float[Array, "*stages sectors 1 1 1 1 n"]:
+    return values[..., None, None, None, None, :]
+
+
+def _rates(drive: Drive, eigenvalues: Eigenvalues) -> Float[Array, "sectors 1 1 1 1 n"]:
+    return _spread(jnp.sum(drive[:, None, None] * eigenvalues, axis=0))
 
 
 @jax.custom_jvp
-def _rotated(pieces: list[Piece], angle: Array, cos: Array, sin: Array) -> list[Piece]:
-    """Apply exp(−i angle), for an angle that is diagonal but for swapping the halves."""
-    return [_scaled(piece, cos) + turned(piece[:, ::-1], sin) for piece in pieces]
+def _nudged(rows: Rows, angle: Array) -> Rows:
+    """Return the rows as they are, with the derivative that a further rotation would give them."""
+    return rows
 
 
-@_rotated.defjvp
-def _rotated_jvp(primals: tuple, tangents: tuple) -> tuple[list[Piece], list[Piece]]:
-    """One derivative for the angle, in place of one each for its cosine and its sine."""
-    pairs = zip(primals[0], tangents[0], strict=True)
-    slopes = [slope + turned(piece[:, ::-1], tangents[1]) for piece, slope in pairs]
-    return _rotated(*primals), _rotated(slopes, *primals[1:])
+@_nudged.defjvp
+def _nudged_jvp(primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
+    return _nudged(*primals), tangents[0] + turned(primals[0][:, ::-1], tangents[1])

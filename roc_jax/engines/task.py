@@ -6,9 +6,10 @@ norm one, and so an amplitude is an angle per step.
 
 import abc
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
@@ -88,6 +89,20 @@ class Outcome(NamedTuple):
     jets: Complex[Array, "orders d k"]
     channels: Float[Array, " channels"]
     watch: Float[Array, ""]
+
+
+@jax.custom_jvp
+def differentiable_once(value: Array) -> Array:
+    """Return the input of a backward pass that is written by hand, and refuse its derivative."""
+    return value
+
+
+@differentiable_once.defjvp
+def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
+    raise TypeError(
+        "the fast engines have no second derivative: take differences of gradients, or use "
+        "engine=ReferenceEngine()"
+    )
 
 
 class AbstractPlan(eqx.Module):
