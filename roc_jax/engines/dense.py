@@ -10,7 +10,8 @@ from jaxtyping import Complex, Float
 from ..spec.size import check_memory
 from . import kernel, legendre, rates, symmetry
 from .series import Series, expand
-from .stack import Stack, accumulate, earlier_sum, product
+from .running import accumulate, earlier_sum
+from .stack import Stack, product
 from .symmetry import adjoint
 from .table import Table, tabulate
 from .task import AbstractEngine, AbstractPlan, Angles, Order, Outcome, Reach, Task, Term, parents
@@ -57,6 +58,7 @@ class DenseEngine(AbstractEngine):
         table = None if task.fastest_carrier else tabulate(*parts, reach)
         memory = 8e6 if purpose == "spare" else 4e8
         first = tuple(map(int, np.cumsum([0, *moments])))
+        kernel_of = kernel.ordered_kernel_of if task.ordered else kernel.kernel_of
         return DensePlan(
             steps=table or expand(*parts, task.steps, (high - low) / 2, memory),
             bases=bases * np.exp(-1j * centre * task.steps),
@@ -64,7 +66,7 @@ class DenseEngine(AbstractEngine):
             rotations=rotations,
             held=(np.linalg.norm(rotations, axis=2).T > 0.5).astype(float),
             kernels=tuple(
-                kernel.kernel_of(channel.spectrum, task.step, task.steps, need, task.ordered)
+                kernel_of(channel.spectrum, task.step, task.steps, need)
                 for channel, need in zip(task.channels, needs, strict=True)
             ),
             channels=tuple(
@@ -75,7 +77,6 @@ class DenseEngine(AbstractEngine):
             orders=task.orders,
             nodes=nodes,
             watched=task.watch is not None,
-            ordered=task.ordered,
         )
 
 
@@ -110,7 +111,6 @@ class DensePlan(AbstractPlan):
     orders: tuple[Order, ...] = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
     watched: bool = eqx.field(static=True)
-    ordered: bool = eqx.field(static=True)
 
     def with_spare(self, spare: AbstractPlan, reach: Reach) -> AbstractPlan | None:
         if not isinstance(spare, DensePlan) or not isinstance(self.steps, Table):
@@ -133,11 +133,12 @@ class DensePlan(AbstractPlan):
         values = []
         for (rows, outside), covariance in zip(self.channels, self.kernels, strict=True):
             x = jnp.stack([toggled[row] for row in rows])
-            if self.ordered:
-                values.append(kernel.ordered_square(covariance, x))
+            if isinstance(covariance, kernel.Ordered):
+                values.append(covariance.square(x))
                 continue
+            x = covariance.transformed(x)
             x = x * (1 - inputs.sum(1, keepdims=True)) if outside else x - trace(x) * inputs
-            values.append(kernel.mean_square(covariance, x) / count)
+            values.append(covariance.square(x) / count)
 
         means = toggled.sum(-1, keepdims=True)
         deep = self._deep_terms(frames, moments, inputs)

@@ -136,8 +136,8 @@ class ReferencePlan(AbstractPlan):
         total = fit.white / step * jnp.sum(moments.real**2 + moments.imag**2)
         if len(fit.rates):
             spectrum = Exponentials(1.0, fit.weights, fit.rates)
-            covariance = kernel.kernel_of(spectrum, step, len(samples), self.nodes, False)
-            total += fit.weights.real.sum() * kernel.mean_square(covariance, moments)
+            covariance = kernel.kernel_of(spectrum, step, len(samples), self.nodes)
+            total += fit.weights.real.sum() * covariance.square(covariance.transformed(moments))
         return total / k
 
     def _operator(self, source: Source | None, amplitudes: Array, time: Array) -> Array:

@@ -12,9 +12,10 @@ import numpy as np
 import scipy.fft
 import scipy.special
 from jaxtyping import Array, Float
+from numpy.polynomial import chebyshev
 
 from ..spec.covariance import legendre_transform
-from .stack import Stack, constant_product
+from .stack import Stack
 from .symmetry import adjoint
 from .task import Angles, Reach, Source
 
@@ -27,7 +28,8 @@ class Table(eqx.Module):
     """Turns all steps into one real matrix product.
 
     `coefficients` hold the real and the imaginary part of the propagator and then of the moments,
-    each with its transpose. The terms are sorted by size, and the moments need only the first.
+    each with its transpose. Hermitian moments take one part: the mean of those two. The terms are
+    sorted by size, and the moments need only the first.
     """
 
     coefficients: tuple[tuple[Float[np.ndarray, "entries terms"], np.ndarray], ...]
@@ -39,42 +41,71 @@ class Table(eqx.Module):
     def __call__(self, angles: Angles) -> tuple[Stack, Stack]:
         basis = _basis(self.degrees, ((angles - self.centre) / self.radius).T)
         parts = [
-            constant_product(*pair, basis[: len(pair[1])]).reshape(
+            _product(*pair, basis[: len(pair[1])]).reshape(
                 len(pair[0]) // np.prod(self.shape), *self.shape, len(angles)
             )
             for pair in self.coefficients
         ]
+        if len(parts) == 3:
+            mirror = parts[2].swapaxes(1, 2)
+            parts[2:] = parts[2] + mirror, parts[2] - mirror
         return jax.lax.complex(parts[0][0], parts[1][0]), jax.lax.complex(*parts[2:])
 
 
-def _factors(degrees: tuple, points: Array) -> tuple[list[Array], list[Array]]:
-    """Return each control's Chebyshev polynomial in each term, and its derivative."""
-    count = max(2, np.max(degrees) + 1)
+@jax.custom_vjp
+def _product(matrix: Array, transpose: Array, values: Float[Array, "n m"]) -> Array:
+    """Multiply by a constant matrix. Its stored transpose spares transposing the larger factor."""
+    return matrix @ values
 
-    def recur(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], 2 * points * pair[1] - pair[0]), pair[0]
 
-    values = jax.lax.scan(recur, (jnp.ones_like(points), points), length=count)[1]
-    slopes = np.polynomial.chebyshev.chebder(np.eye(count + 1)).T[:count].astype(points.dtype)
-    pairs = list(zip(map(np.array, degrees), values.swapaxes(0, 1), strict=True))
-    return [each[rows] for rows, each in pairs], [slopes[rows] @ each for rows, each in pairs]
+_product.defvjp(
+    lambda matrix, transpose, values: (matrix @ values, transpose),
+    lambda transpose, slope: (None, None, transpose @ slope),
+)
+
+
+def _chebyshev(
+    points: Float[Array, "controls m"], count: int
+) -> Float[Array, "2 count controls m"]:
+    """Return the first Chebyshev polynomials and their derivatives, without a loop.
+
+    They are combinations of the products of T₁, T₂, T₄, …, each of which follows from the last.
+    """
+    products, series = jnp.ones((count, *points.shape), points.dtype), [np.ones(1)]
+    for bit in range((count - 1).bit_length()):
+        products *= jnp.where(np.arange(count)[:, None, None] >> bit & 1, points, 1)
+        series += [chebyshev.chebmul(each, np.eye(2**bit + 1)[-1]) for each in series]
+        points = 2 * points**2 - 1
+    values = np.linalg.inv([np.pad(each, (0, count - len(each))) for each in series[:count]])
+    slopes = chebyshev.chebder(np.eye(count + 1)).T[:count] @ values
+    return jnp.tensordot(np.array([values, slopes], points.dtype), products, 1)
+
+
+def _factors(degrees: tuple, polynomials: Array) -> list[Array]:
+    """Return each control's polynomial in each term."""
+    return [polynomials[np.array(rows), control] for control, rows in enumerate(degrees)]
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _basis(degrees: tuple, points: Float[Array, "controls m"]) -> Float[Array, "terms m"]:
-    return functools.reduce(jnp.multiply, _factors(degrees, points)[0])
+    return _basis_forward(degrees, points)[0]
 
 
-def _basis_backward(degrees: tuple, points: Array, cotangent: Array) -> tuple[Array]:
-    values, slopes = _factors(degrees, points)
+def _basis_forward(degrees: tuple, points: Array) -> tuple[Array, Array]:
+    polynomials = _chebyshev(points, max(2, int(np.max(degrees)) + 1))
+    return functools.reduce(jnp.multiply, _factors(degrees, polynomials[0])), polynomials
+
+
+def _basis_backward(degrees: tuple, polynomials: Array, cotangent: Array) -> tuple[Array]:
+    values, slopes = (_factors(degrees, each) for each in polynomials)
     others = (math.prod(values[:c] + values[c + 1 :]) for c in range(len(values)))
     terms = [rest * slope * cotangent for rest, slope in zip(others, slopes, strict=True)]
     # At this size XLA multiplies by ones faster than it sums.
-    ones = np.kron(np.eye(len(terms)), np.ones(len(cotangent))).astype(points.dtype)
+    ones = np.kron(np.eye(len(terms)), np.ones(len(cotangent))).astype(cotangent.dtype)
     return (ones @ jnp.concatenate(terms),)
 
 
-_basis.defvjp(lambda degrees, points: (_basis.fun(degrees, points), points), _basis_backward)
+_basis.defvjp(_basis_forward, _basis_backward)
 
 
 def tabulate(
@@ -120,6 +151,12 @@ def tabulate(
     series = series[kept].transpose(0, 1, 3, 4, 2)
     matrices = series[:, 0], series[: (magnitudes > _MOMENT_TOLERANCE).sum(), 1:]
     flat = [part.reshape(len(part), -1) for m in matrices for part in (m.real, m.imag)]
+    if all(
+        np.allclose(term.matrix, adjoint(term.matrix), 0, 1e-12 * abs(term.matrix).max())
+        for source, _ in rows
+        for term in source
+    ):
+        flat[2:] = [(flat[2] + flat[3]) / 2]
     return Table(
         coefficients=tuple((each.T.copy(), each.copy()) for each in flat),
         centre=centre,
