@@ -12,6 +12,7 @@ from devices import ROOT, qubit
 from distributed import Client, LocalCluster
 
 import roc_jax as roc
+from roc_jax.engines import running
 from roc_jax.search.optimize import job_of
 from roc_jax.search.run import advance, begin
 
@@ -78,3 +79,26 @@ def test_dask_search_survives_a_killed_worker(result):
         )
     assert not victims
     np.testing.assert_array_equal(found.pulse.amplitudes, result.pulse.amplitudes)
+
+
+@pytest.mark.parametrize("steps", [1, 6, 13])
+def test_running_product_of_an_accelerator_matches_plain_products(steps):
+    rng = np.random.default_rng(steps)
+
+    def draw(*shape):
+        return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+    def plain(stack):
+        totals = [np.broadcast_to(np.eye(3), (2, 3, 3))]
+        for step in stack.transpose(3, 2, 0, 1):
+            totals.append(step @ totals[-1])
+        totals = jax.numpy.array(totals).transpose(2, 3, 1, 0)
+        return totals[..., :-1], totals[..., -1:]
+
+    stack = np.linalg.qr(draw(2, steps, 3, 3))[0].transpose(2, 3, 0, 1)
+    slopes = draw(3, 3, 2, steps), draw(3, 3, 2, 1)
+    expected, pull = jax.vjp(plain, stack)
+    totals = running._in_parallel(stack)
+    after = running._back_in_parallel(stack, totals, slopes)
+    assert np.allclose(np.concatenate(totals, -1), np.concatenate(expected, -1), 0, 1e-12)
+    assert np.allclose(np.einsum("ijbm,kjbm->ikbm", after, totals[0]), pull(slopes)[0], 0, 1e-11)

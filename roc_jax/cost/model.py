@@ -119,7 +119,7 @@ def models_for(
     if usual.kernel is not None:
         amplitudes = filtered(amplitudes, usual.kernel, usual.oversample, np)
     angles = amplitudes * usual.gains
-    if ((angles >= usual.reach[0]) & (angles <= usual.reach[1])).all():
+    if within(angles, usual.reach):
         return (usual,)
     excess = (abs(angles).max(0) / abs(usual.reach).max(0)).max()
     if abs(angles).max() > 1e7:

@@ -9,8 +9,8 @@ from jaxtyping import Complex, Float
 
 from ..spec.size import check_memory
 from . import kernel, legendre, rates, symmetry
-from .series import Series, expand
 from .running import accumulate, earlier_sum
+from .series import Series, expand
 from .stack import Stack, product
 from .symmetry import adjoint
 from .table import Table, tabulate

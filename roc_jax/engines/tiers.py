@@ -14,8 +14,9 @@ from .table import Table
 from .task import Angles, Reach
 
 
-def within(angles: Angles, reach: Reach) -> Array:
-    return jnp.all((angles >= reach[0]) & (angles <= reach[1]))
+def within(angles: Any, reach: Reach) -> Array:
+    """Tell whether all angles are in reach. For NumPy's arrays that is known even under `jit`."""
+    return ((angles >= reach[0]) & (angles <= reach[1])).all()
 
 
 @jax.custom_batching.custom_vmap

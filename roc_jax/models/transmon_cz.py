@@ -3,7 +3,6 @@
 import equinox as eqx
 import numpy as np
 import scipy.optimize
-import scipy.stats
 
 import roc_jax as roc
 
@@ -122,7 +121,9 @@ class _Crossings(roc.AbstractProposal):
             count = int(turns + rng.uniform(-0.6, 0.6))
             centres = (np.arange(1, count) + rng.normal(0, 0.05, count - 1)) / count
             areas = np.pi * rng.choice([-1, 1], count - 1) * rng.uniform(0.7, 1.1, count - 1)
-            kicks = scipy.stats.norm.pdf(times[:, None], centres, 0.13 / turns) @ areas
+            width = 0.13 / turns
+            bells = np.exp(-0.5 * ((times[:, None] - centres) / width) ** 2)
+            kicks = bells @ areas / (width * np.sqrt(TAU))
             amplitudes = np.mean(self.crossings[1:]) + kicks / problem.duration
         else:
             edges = np.sort(rng.uniform(size=rng.integers(2, 7)))

@@ -218,9 +218,9 @@ def _race(
         try:
             for _ in field.race(stack.enter_context(executor.open(field.job))):
                 if time.perf_counter() - last > 0.2:
-                    last = time.perf_counter()
                     for callback in callbacks:
                         callback(progress)
+                    last = time.perf_counter()
         except KeyboardInterrupt:
             if not np.isfinite(field.objectives()).any():
                 raise
