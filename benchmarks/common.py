@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import roc_jax as roc
+from roc_jax.spec.size import cores
 
 PULSES = Path(__file__).parent / "pulses"
 TAU = 2 * np.pi
@@ -30,17 +31,28 @@ def gradient_of(problem: roc.Problem, engine: Any = None) -> Callable:
     return jax.jit(jax.value_and_grad(lambda amplitudes: roc.cost(problem, amplitudes, engine)))
 
 
-def seconds(function: Callable, amplitudes: np.ndarray, warm: bool = True) -> float:
-    """Return the median time of calls for two seconds. Each has new amplitudes, against caches."""
-    if warm:
-        jax.block_until_ready(function(amplitudes))
-    times: list[float] = []
-    while sum(times) < 2 or (len(times) < 3 and sum(times) < 6):
-        changed = amplitudes * (1 - 1e-7 * (1 + len(times)))
-        start = time.perf_counter()
-        jax.block_until_ready(function(changed))
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+def in_turns(*contestants: tuple[Callable, np.ndarray]) -> list[float]:
+    """Return the median time of each function, which must have been called before.
+
+    They take turns of a tenth of a second or one call, so that all meet the same load on the host.
+    Each call has new amplitudes, against caches.
+    """
+    times: list[list[float]] = [[] for _ in contestants]
+    began, rounds = time.perf_counter(), 0
+    while time.perf_counter() - began < (20 if rounds < 3 else 2 * len(contestants)):
+        rounds += 1
+        for (function, amplitudes), own in zip(contestants, times, strict=True):
+            end = time.perf_counter() + 0.1
+            while time.perf_counter() < end:
+                changed = amplitudes * (1 - 1e-9 * (1 + len(own)))
+                start = time.perf_counter()
+                jax.block_until_ready(function(changed))
+                own.append(time.perf_counter() - start)
+    return [float(np.median(own)) for own in times]
+
+
+def seconds(function: Callable, amplitudes: np.ndarray) -> float:
+    return in_turns((function, amplitudes))[0]
 
 
 def require_close(what: str, ours: Any, theirs: Any, tolerance: float) -> None:
@@ -63,6 +75,6 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
 def describe_machine() -> None:
     print(
-        f"{platform.machine()}, {roc.Threads().workers} of {os.cpu_count()} cores, "
+        f"{platform.machine()}, {cores()} of {os.cpu_count()} cores, "
         f"{jax.default_backend()}, Python {platform.python_version()}, JAX {jax.__version__}"
     )

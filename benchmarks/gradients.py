@@ -74,7 +74,7 @@ def rows(name: str) -> Iterator[list[str]]:
             found = function(u)
             require_close(method, value, found[0], 1e-3)
             error = np.linalg.norm(found[1] - exact) / np.linalg.norm(exact)
-            yield [name, cost, method, f"{error:.0e}", duration(seconds(function, u, warm=False))]
+            yield [name, cost, method, f"{error:.0e}", duration(seconds(function, u))]
 
 
 if __name__ == "__main__":

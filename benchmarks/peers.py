@@ -1,92 +1,100 @@
 """One value and gradient: the fast engines against the reference engine and three peers."""
 
 import argparse
-import time
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 import rivals
-from common import case, describe_machine, duration, gradient_of, require_close, seconds, table
+from common import case, describe_machine, duration, gradient_of, in_turns, require_close, table
 from threadpoolctl import threadpool_limits
 
 import roc_jax as roc
+from roc_jax.spec.size import cores
+
+Contestant = tuple[Callable, np.ndarray]
+Finding = tuple[str, list[float]]
 
 
-def reference(name: str, problem: roc.Problem, u: np.ndarray) -> tuple[str, float]:
-    slices = 2 if name == "ms" else problem.slices
-    problem, u = rivals.held_carriers(problem, u)
+def middle(problem: roc.Problem, u: np.ndarray, slices: int) -> tuple[roc.Problem, np.ndarray]:
+    """Return a few slices, for a rival that would take an hour over all."""
     part = problem.replace(slices=slices, duration=slices * problem.step, limits=())
-    middle = u[(problem.slices - slices) // 2 :][:slices]
-    slow = gradient_of(part, roc.ReferenceEngine())
-    require_close("reference", roc.cost(part, middle), slow(middle)[0], 1e-3)
-    note = "the same" if slices == problem.slices else "a held carrier, scaled up from 2 slices"
-    return note, seconds(slow, middle, warm=False) * problem.slices / slices
+    return part, u[(problem.slices - slices) // 2 :][:slices]
 
 
-def qtrl(name: str, problem: roc.Problem, u: np.ndarray) -> tuple[str, float]:
-    held, u = rivals.held_carriers(problem, u)
-    held = held.replace(noise=[], target=roc.Gate(held.target.matrix))
-    theirs, times = rivals.qtrl_gradient(held), []
-    ours = jax.device_get(gradient_of(held)(u))
-    for threads in {1, roc.Threads().workers}:
+def with_best_threads(ours: Contestant, theirs: Contestant) -> list[float]:
+    """Return both times, with the number of BLAS threads that suits the peer best."""
+    found = []
+    for threads in {1, cores()}:
         with threadpool_limits(threads):
-            start = time.perf_counter()
-            found = theirs(u * (1 - 1e-9 * len(times)))
-            first = time.perf_counter() - start
-            for pair in zip(ours, found, strict=True):
-                require_close("qutip-qtrl", *pair, 1e-3)
-            times.append(first if first > 10 else seconds(theirs, u))
-    return "no noise" + ", and a carrier held over each slice" * (name == "ms"), min(times)
+            found.append(in_turns(ours, theirs))
+    return min(found, key=lambda times: times[1])
 
 
-def filters(name: str, problem: roc.Problem, u: np.ndarray) -> tuple[str, float | None]:
+def reference(name: str, problem: roc.Problem, ours: Contestant) -> Finding:
+    slices = 2 if name == "ms" else problem.slices
+    part, u = middle(*rivals.held_carriers(problem, ours[1]), slices)
+    slow = gradient_of(part, roc.ReferenceEngine())
+    require_close("reference", roc.cost(part, u), slow(u)[0], 1e-3)
+    own, theirs = in_turns(ours, (slow, u))
+    note = "a held carrier, scaled up from 2 slices" if name == "ms" else "the same"
+    return note, [own, theirs * problem.slices / slices]
+
+
+def qtrl(name: str, problem: roc.Problem, ours: Contestant) -> Finding:
+    held, u = rivals.held_carriers(problem, ours[1])
+    held = held.replace(noise=[], target=roc.Gate(held.target.matrix))
+    theirs = rivals.qtrl_gradient(held)
+    for pair in zip(gradient_of(held)(u), theirs(u), strict=True):
+        require_close("qutip-qtrl", *pair, 1e-3)
+    note = "no noise" + ", and a carrier held over each slice" * (name == "ms")
+    return note, with_best_threads(ours, (theirs, u))
+
+
+def filters(name: str, problem: roc.Problem, ours: Contestant) -> Finding:
     if name == "ms":
-        return "does not fit: no carriers, and d⁴ numbers for each slice", None
+        return "does not fit: no carriers, and d⁴ numbers for each slice", []
     if name == "cz":  # Sixteen levels exhaust the memory.
         problem = roc.models.transmon_cz(levels=3)
-    size = problem.system.dimension
-    whole = roc.System(problem.system.drift, problem.system.controls)
+    whole, u = roc.System(problem.system.drift, problem.system.controls), ours[1]
     part = problem.replace(
         system=whole, target=roc.Memory(), noise=problem.noise[2:], truncation=None
     )
-    theirs = rivals.filter_functions_gradient(part, 50)
-    start = time.perf_counter()
-    value, slope = theirs(u)
-    first = time.perf_counter() - start
-    line = roc.Infidelity({"noiseless": 0})
-    ours = jax.jit(jax.value_and_grad(lambda u: line(part, u)))(u)
-    require_close("filter_functions", ours[0], value, 1e-2)
-    require_close("its gradient", ours[1], slope, 5e-2)
-    note = f"one noise at 50 frequencies, no target, d = {size}"
-    return note, first if first > 10 else seconds(theirs, u)
+    theirs, line = rivals.filter_functions_gradient(part, 50), roc.Infidelity({"noiseless": 0})
+    expected = jax.jit(jax.value_and_grad(lambda u: line(part, u)))(u)
+    for *pair, tolerance in zip(expected, theirs(u), (1e-2, 5e-2), strict=True):
+        require_close("filter_functions", *pair, tolerance)
+    note = f"one noise at 50 frequencies, no target, d = {whole.dimension}"
+    return note, with_best_threads(ours, (theirs, u))
 
 
-def qiskit(python: str, name: str, problem: roc.Problem, u: np.ndarray) -> tuple[str, float | None]:
-    if name == "ms":
-        return "not run: it carries four whole d×d matrices through every step", None
-    last = problem.noise[2]
+def qiskit(python: str, name: str, problem: roc.Problem, ours: Contestant) -> Finding:
+    slices, last = 2 if name == "ms" else problem.slices, problem.noise[2]
     noise = [*problem.noise[:2], roc.Static(last.name, last.operator, last.spectrum.rms)]
     static = problem.replace(noise=noise, target=roc.Gate(problem.target.matrix))
-    found = rivals.qiskit_run(python, static, u)
-    require_close("qiskit-dynamics", roc.cost(static, u), found["value"], 2e-3)
-    return f"three static noises, to a tolerance of {found['tolerance']:g}", found["seconds"]
+    part, u = middle(static, ours[1], slices)
+    found = rivals.qiskit_run(python, part, u)
+    require_close("qiskit-dynamics", roc.cost(part, u), found["value"], 2e-3)
+    note = f"three static noises, to a tolerance of {found['tolerance']:g}"
+    note += ", scaled up from 2 slices" * (name == "ms")
+    return note, [*in_turns(ours), found["seconds"] * problem.slices / slices]
 
 
 def rows(names: list[str], python: str | None, only: list[str] | None) -> Iterator[list[str]]:
-    peers = {"reference engine": reference, "qutip-qtrl": qtrl, "filter_functions": filters}
+    peers = {"qutip-qtrl": qtrl, "reference engine": reference, "filter_functions": filters}
     if python:
-        peers["qiskit-dynamics"] = lambda *arguments: qiskit(python, *arguments)
+        peers["qiskit-dynamics"] = functools.partial(qiskit, python)
     for name in names:
         problem, u = case(name)
-        ours = seconds(gradient_of(problem), u)
-        yield [name, "roc-jax", "the target and three noises", duration(ours), ""]
+        function = gradient_of(problem)
+        function(u)
         for peer, run in peers.items():
             if only and peer.split()[0] not in only:
                 continue
-            note, theirs = run(name, problem, u)
-            timing = [duration(theirs), f"{theirs / ours:,.0f}×"] if theirs else ["", ""]
-            yield [name, peer, note, *timing]
+            note, times = run(name, problem, (function, u))
+            cells = [*map(duration, times[::-1]), f"{times[1] / times[0]:,.0f}×"] if times else []
+            yield [name, peer, note, *(cells or [""] * 3)]
 
 
 if __name__ == "__main__":
@@ -96,5 +104,5 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", metavar="PEER", help="such as qutip-qtrl")
     options = parser.parse_args()
     describe_machine()
-    header = ["problem", "package", "what it computes", "time", "roc-jax is faster by"]
+    header = ["problem", "rival", "what it computes", "its time", "roc-jax", "ratio"]
     table(header, rows(options.cases, options.qiskit, options.only))

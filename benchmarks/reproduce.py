@@ -78,18 +78,17 @@ def rows(name: str, gates: dict[str, Gate], samples: int) -> Iterator[list[str]]
         for level in range(1, 6):
             # The leaves of a noise are its strengths.
             noise = jax.tree.map(lambda rms, share=level / 5: rms * share, problem.noise)
-            checks.append(roc.verify(problem.replace(noise=noise), pulse, samples=samples))
+            count = samples * (4 if level == 5 else 1)
+            checks.append(roc.verify(problem.replace(noise=noise), pulse, samples=count))
         last = checks[-1]
         measured = f"{last.infidelity:.3e} ± {last.stderr:.0e}"
         fidelities = (f"{1 - check.infidelity:.5f}" for check in checks)
         yield [label, *fidelities, measured, f"{last.budget.total:.3e}"]
-        if name == "ms" and label == "robust":
-            yield ["robust, by its budget", *(f"{1 - c.budget.total:.5f}" for c in checks), "", ""]
 
 
 def figures(name: str, gates: dict[str, Gate], folder: Path) -> None:
     compared = list(gates.items())[:2]
-    figure, axes = plt.subplots(2, sharex=True, figsize=(8, 4.4), layout="constrained")
+    figure, axes = plt.subplots(2, sharex=True, figsize=(12, 4.8), layout="constrained")
     for ax, (label, gate) in zip(axes, compared, strict=True):
         roc.plot.waveform(*gate, ax=ax, label=label).label_outer()
     figure.savefig(folder / f"{name}_waveform.png", dpi=100)
@@ -107,7 +106,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("gates", nargs="*", default=["ms", "cz"])
     parser.add_argument("--out", type=Path, default=Path(__file__).parents[1] / "docs/images")
-    parser.add_argument("--samples", type=int, help="noise trajectories for each entry")
+    parser.add_argument(
+        "--samples", type=int, help="noise trajectories; k = 5 gets four times as many"
+    )
     parser.add_argument("--only", choices=["tables", "figures"])
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -16,13 +16,14 @@ from qiskit_dynamics.perturbation import solve_lmde_perturbation  # noqa: E402
 
 data = dict(np.load(sys.argv[1]))
 step, states, amplitudes = float(data["step"]), data["states"], data["amplitudes"]
-k = states.shape[1]
+k, (frequencies, phases) = states.shape[1], data["carriers"].T
 
 
 def cost(amplitudes: jax.Array, method: dict) -> jax.Array:
     def drive(t: jax.Array) -> jax.Array:
         index = jnp.clip(jnp.floor(t / step).astype(int), 0, len(amplitudes) - 1)
-        return -1j * jnp.tensordot(amplitudes[index], data["controls"], 1)
+        waves = jnp.cos(frequencies * t + phases) if frequencies.any() else 1
+        return -1j * jnp.tensordot(amplitudes[index] * waves, data["controls"], 1)
 
     noises = [
         drive if gain else (lambda t, operator=operator: -1j * jnp.asarray(operator))

@@ -95,6 +95,10 @@ def qiskit_run(python: str, problem: roc.Problem, amplitudes: np.ndarray) -> dic
             path := Path(folder, "problem.npz"),
             drift=system.drift,
             controls=[control.operator for control in system.controls],
+            carriers=[
+                (c.carrier.frequency, c.carrier.phase) if c.carrier else (0, 0)
+                for c in system.controls
+            ],
             states=system.subspace,
             target=problem.target.matrix,
             noises=operators,

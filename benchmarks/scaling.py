@@ -49,7 +49,7 @@ def measure(name: str, axis: str, size: int) -> dict[str, float]:
         function, u = jax.jit(jax.vmap(function)), np.array([u] * size)
     start = time.perf_counter()
     value = float(jax.block_until_ready(function(u))[0].mean())
-    first, each = time.perf_counter() - start, seconds(function, u, warm=False)
+    first, each = time.perf_counter() - start, seconds(function, u)
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1.024e-6
     return {"value": value, "first": first, "each": each, "memory": memory}
 

@@ -14,7 +14,8 @@ from threadpoolctl import threadpool_limits
 import roc_jax as roc
 from roc_jax.search.shaping import Shaping
 
-NOISELESS, ROBUST, PATIENCE = 1e-8, 1.55e-3, 60.0
+NOISELESS, ROBUST = 1e-8, 1.55e-3
+ITERATIONS, PATIENCE, SEEDS = 10_000, 120.0, range(3)
 
 
 def start_of(problem: roc.Problem, seed: int) -> np.ndarray:
@@ -24,7 +25,7 @@ def start_of(problem: roc.Problem, seed: int) -> np.ndarray:
 
 
 def ours(problem: roc.Problem, start: np.ndarray, goal: float) -> np.ndarray:
-    result = roc.optimize(problem, initial=start, stop=roc.Stop(cost=goal))
+    result = roc.optimize(problem, initial=start, iterations=ITERATIONS, stop=roc.Stop(cost=goal))
     return result.pulse.amplitudes
 
 
@@ -37,7 +38,7 @@ def qtrl(problem: roc.Problem, start: np.ndarray, goal: float) -> np.ndarray:
         amp_ubound=upper,
         fid_err_targ=goal / 2,
         min_grad=1e-14,
-        max_iter=10_000,
+        max_iter=ITERATIONS,
         max_wall_time=PATIENCE,
         method_params={"max_metric_corr": 60, "accuracy_factor": 1},
     )
@@ -119,15 +120,15 @@ def rows() -> Iterator[list[str]]:
     for name, problem, goal, rival, theirs in contests:
         for package, search in (("roc-jax", ours), (rival, theirs)):
             jax.clear_caches()
-            times, errors = [], []
-            for seed in range(3):
+            cells = []
+            for seed in SEEDS:
                 began = time.perf_counter()
                 amplitudes = search(problem, start_of(problem, seed), goal)
-                times.append(duration(time.perf_counter() - began))
-                errors.append(roc.budget(problem, amplitudes).total)
-            yield [name, f"{goal:g}", package, times[0], ", ".join(times[1:]), f"{max(errors):.2e}"]
+                taken = duration(time.perf_counter() - began)
+                cells.append(f"{roc.budget(problem, amplitudes).total:.2e} in {taken}")
+            yield [name, f"{goal:g}", package, *cells]
 
 
 if __name__ == "__main__":
     describe_machine()
-    table(["problem", "goal", "package", "first start", "two more", "worst result"], rows())
+    table(["problem", "goal", "package", *(f"start {seed + 1}" for seed in SEEDS)], rows())

@@ -54,9 +54,9 @@ def _backward(stage: Stage, saved: tuple, slopes: tuple[Rows, Array]) -> tuple:
     tables, ends, inputs, drive = saved
     weights = list(slopes[1])
 
-    def retreat(state: tuple[Rows, Rows], given: tuple) -> tuple:
+    def retreat(state: tuple[Rows, Rows], given: tuple) -> tuple[tuple[Rows, Rows], Array]:
         rows, slope = state
-        gradient: Array = jnp.zeros_like(given[1])
+        gradient = jnp.zeros_like(given[1])
         for move in reversed(stage(tables, given[0])):
             rows = move(-1, rows, given[1])[0]
             (_, gains), pull = jax.vjp(functools.partial(move, 1), rows, given[1])
@@ -66,8 +66,8 @@ def _backward(stage: Stage, saved: tuple, slopes: tuple[Rows, Array]) -> tuple:
         return (rows, slope), gradient
 
     def block(slope: Rows, given: tuple) -> tuple[Rows, Array]:
-        (_, slope), gradient = jax.lax.scan(retreat, (given[0], slope), given[1:], reverse=True)
-        return slope, gradient
+        state, parts = jax.lax.scan(retreat, (given[0], slope), given[1:], reverse=True)
+        return state[1], parts
 
     return None, None, None, jax.lax.scan(block, slopes[0], (ends, inputs, drive), reverse=True)[1]
 

@@ -30,8 +30,9 @@ def waveform(
         patch = ax.stairs(values * factor, edges, label=text(f"{label} {name}".strip()), lw=1.2)
         patch.roc_unit, patch.sticky_edges.y[:] = (factor, unit), []
     ax.set(xlabel=time_label("time", problem.time_unit), ylabel=f"amplitude / 2π ({unit})")
+    ax.set_ymargin(0.2)  # Room for the legend, since a pulse may fill all of its range.
     ax.autoscale_view()
-    ax.legend(ncols=1 + len(ax.patches) // 5)
+    ax.legend(loc="upper center", ncols=4, fontsize="small", borderaxespad=0.1, frameon=False)
     return ax
 
 
