@@ -1,5 +1,7 @@
 """Every engine against brute force."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -60,6 +62,21 @@ def test_gradient_matches_finite_differences(case, engine):
     function = slope(problem, engine, {noise.name: 1e3 for noise in problem.noise})
     for point in (0.9 * amplitudes, 0 * amplitudes):
         assert_gradient(function, point, 1 / CASES[case].get("unit", 1))
+
+
+class InPieces(roc.DenseEngine):
+    def plan(self, *arguments):
+        return dataclasses.replace(super().plan(*arguments), piece=4)
+
+
+def test_long_pulse_in_pieces_is_the_whole_pulse():
+    problem, amplitudes = random_problem(4, size=3, controls=1)
+    problem = problem.replace(noise=[*problem.noise, roc.HigherOrder("shift", "gain")])
+    weights = {noise.name: 1e3 for noise in problem.noise}
+    pieces, whole = (slope(problem, engine, weights) for engine in (InPieces(), None))
+    for point in (amplitudes, 3 * amplitudes):
+        for found, expected in zip(pieces(point), whole(point), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 def test_column_engine_undoes_fast_decays_and_higher_orders():

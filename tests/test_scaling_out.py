@@ -88,17 +88,18 @@ def test_running_product_of_an_accelerator_matches_plain_products(steps):
     def draw(*shape):
         return rng.normal(size=shape) + 1j * rng.normal(size=shape)
 
-    def plain(stack):
-        totals = [np.broadcast_to(np.eye(3), (2, 3, 3))]
+    def plain(stack, start):
+        totals = [start[..., 0].transpose(2, 0, 1)]
         for step in stack.transpose(3, 2, 0, 1):
             totals.append(step @ totals[-1])
         totals = jax.numpy.array(totals).transpose(2, 3, 1, 0)
         return totals[..., :-1], totals[..., -1:]
 
-    stack = np.linalg.qr(draw(2, steps, 3, 3))[0].transpose(2, 3, 0, 1)
+    stack, start = (np.linalg.qr(draw(2, m, 3, 3))[0].transpose(2, 3, 0, 1) for m in (steps, 1))
     slopes = draw(3, 3, 2, steps), draw(3, 3, 2, 1)
-    expected, pull = jax.vjp(plain, stack)
-    totals = running._in_parallel(stack)
-    after = running._back_in_parallel(stack, totals, slopes)
+    expected, pull = jax.vjp(plain, stack, start)
+    totals = running._in_parallel(stack, start)
+    after, first = running._back_in_parallel(stack, totals, slopes)
     assert np.allclose(np.concatenate(totals, -1), np.concatenate(expected, -1), 0, 1e-12)
     assert np.allclose(np.einsum("ijbm,kjbm->ikbm", after, totals[0]), pull(slopes)[0], 0, 1e-11)
+    assert np.allclose(first, pull(slopes)[1], 0, 1e-11)

@@ -3,13 +3,14 @@
 import dataclasses
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
 from ..spec.size import check_memory
 from . import kernel, legendre, rates, symmetry
-from .running import accumulate, earlier_sum
+from .running import Totals, accumulate, earlier_sum, in_pieces, kept
 from .series import Series, expand
 from .stack import Stack, product
 from .symmetry import adjoint
@@ -18,6 +19,7 @@ from .task import AbstractEngine, AbstractPlan, Angles, Order, Outcome, Reach, T
 from .tiers import Tiers
 
 _MAX_MOMENTS = 160
+_CACHE = 5e6
 
 
 class DenseEngine(AbstractEngine):
@@ -77,7 +79,15 @@ class DenseEngine(AbstractEngine):
             orders=task.orders,
             nodes=nodes,
             watched=task.watch is not None,
+            piece=_piece(task, size * (4 + 2 * sum(moments))),
         )
+
+
+def _piece(task: Task, memory: float) -> int:
+    """Return how many steps to take at a time, given the memory that all at once would need."""
+    if memory < 4 * _CACHE or task.fastest_carrier or jax.default_backend() != "cpu":
+        return task.steps
+    return max(64, int(task.steps * _CACHE / memory))
 
 
 def _blocks(task: Task, operators: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -97,7 +107,7 @@ class DensePlan(AbstractPlan):
     """In each block, the inputs are the first basis states, as far as `held` marks them.
 
     The moments of source s are the rows `first[s]` and up. A channel lists its rows. Energies count
-    from `centre`.
+    from `centre`. About `piece` steps are taken at a time.
     """
 
     steps: Table | Series | Tiers
@@ -111,6 +121,7 @@ class DensePlan(AbstractPlan):
     orders: tuple[Order, ...] = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
     watched: bool = eqx.field(static=True)
+    piece: int = eqx.field(static=True)
 
     def with_spare(self, spare: AbstractPlan, reach: Reach) -> AbstractPlan | None:
         if not isinstance(spare, DensePlan) or not isinstance(self.steps, Table):
@@ -121,11 +132,11 @@ class DensePlan(AbstractPlan):
         return dataclasses.replace(self, steps=Tiers(self.steps, spare.steps, reach, phase))  # type: ignore[arg-type]
 
     def evolve(self, angles: Angles) -> Outcome:
-        steps, moments = self.steps(angles)
-        frames, end = accumulate(steps)
         held, count = self.held[..., None], self.rotations.shape[-1]
-        inputs = jnp.eye(len(steps), len(held), dtype=angles.dtype)[:, :, None, None] * held
-        toggled = product(frames, product(moments, frames[:, : len(held)] * held), adjoint=True)
+        blocks, _, size = self.bases.shape
+        eye = jnp.eye(size, dtype=angles.dtype)[:, :, None, None]
+        inputs, start = eye[:, : len(held)] * held, jnp.tile(eye + 0j, (blocks, 1))
+        end, (toggled, at_nodes) = in_pieces(self._toggle, angles, start, self.piece)
 
         def trace(stack: Stack) -> Stack:
             return jnp.sum(stack * inputs, (-4, -3, -2), keepdims=True) / count
@@ -141,7 +152,7 @@ class DensePlan(AbstractPlan):
             values.append(covariance.square(x) / count)
 
         means = toggled.sum(-1, keepdims=True)
-        deep = self._deep_terms(frames, moments, inputs)
+        deep = self._deep_terms(at_nodes, inputs)
         terms = [deep[o] if len(o) > 1 else -1j * means[self.first[o[0]]] for o in self.orders]
         states = product(end, jnp.stack([inputs + 0j, *terms]))[..., 0]
         states = jnp.einsum(
@@ -152,25 +163,31 @@ class DensePlan(AbstractPlan):
             watch = trace(means[-1]).real.sum() / len(angles)
         return Outcome(states[0], states[1:], jnp.array(values, angles.dtype), watch)
 
-    def _deep_terms(self, frames: Stack, moments: Stack, inputs: Stack) -> dict[Order, Stack]:
+    def _toggle(self, angles: Angles, start: Stack) -> tuple[Totals, tuple[Stack, dict]]:
+        """Return the frames, and the moments of the inputs in them.
+
+        The sources of higher orders are also given whole, at the Gauss nodes.
+        """
+        steps, moments = self.steps(angles)
+        frames, end = accumulate(steps, start)
+        inputs = frames[:, : len(self.held)] * self.held[..., None]
+        toggled = product(frames, kept(product(moments, inputs)), adjoint=True)
+        rule = legendre.polynomials(legendre.gauss(self.nodes)[0], self.nodes).astype(angles.dtype)
+        at_nodes = {}
+        for source in {source for order in self.orders if len(order) > 1 for source in order}:
+            values = jnp.tensordot(rule, moments[self.first[source] :][: self.nodes], 1)
+            at_nodes[source] = product(frames, product(values, frames), adjoint=True)
+        return (frames, end), (toggled, at_nodes)
+
+    def _deep_terms(self, toggled: dict[int, Stack], inputs: Stack) -> dict[Order, Stack]:
         """Solve T′ₐ = −i Σ Ẽₛ Tₐ₋ₛ by Gauss collocation, for the sources of higher orders."""
-        sources = {source for order in self.orders if len(order) > 1 for source in order}
-        nodes, rule = legendre.gauss(self.nodes)
-        at_nodes, weights, integral = (
+        weights, integral = (
             jnp.asarray(array, inputs.dtype)
-            for array in (
-                legendre.polynomials(nodes, self.nodes),
-                rule,
-                legendre.integration(self.nodes),
-            )
+            for array in (legendre.gauss(self.nodes)[1], legendre.integration(self.nodes))
         )
-        toggled = {}
-        for source in sources:
-            values = jnp.tensordot(at_nodes, moments[self.first[source] :][: self.nodes], 1)
-            toggled[source] = product(frames, product(values, frames), adjoint=True)
         inner: dict[Order, Stack] = {(): inputs + 0j}
         final = {}
-        for order in (order for order in self.orders if sources.issuperset(order)):
+        for order in (order for order in self.orders if toggled.keys() >= set(order)):
             slope = -1j * sum(product(toggled[s], inner[rest]) for s, rest in parents(order))
             gains = jnp.tensordot(weights, slope, 1)
             inner[order] = earlier_sum(gains) + jnp.tensordot(integral, slope, 1)

@@ -54,7 +54,8 @@ class Series(eqx.Module):
 
     def __call__(self, angles: Angles) -> Part:
         steps = len(angles)
-        data = (jnp.pad(angles.T, ((0, 1), (0, 0)), constant_values=1)[..., None], *self.carriers)
+        padded = jnp.pad(angles.T, ((0, 1), (0, 0)), constant_values=1)[..., None]
+        data = (padded, *(carrier[..., :steps, :] for carrier in self.carriers))
         if self.chunk >= steps:
             return self._steps(data)
 
