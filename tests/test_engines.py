@@ -144,7 +144,8 @@ def test_column_engine_converges_at_its_order(order):
 
 def test_engine_is_chosen_by_size():
     assert isinstance(model_of(roc.models.transmon_cz(), "cost", None).plan, DensePlan)
-    problem, amplitudes = random_problem(7, size=40, slices=4)
+    assert isinstance(model_of(roc.models.transmon_cz(levels=7), "cost", None).plan, DensePlan)
+    problem, amplitudes = random_problem(7, size=40, controls=3, slices=4)
     assert isinstance(model_of(problem, "cost", None).plan, ColumnPlan)
     assert_budget(problem, amplitudes, noiseless=1e-5)
 

@@ -1,22 +1,35 @@
 """The default: the fast engine that suits the task."""
 
+import contextlib
+
 from .columns import ColumnEngine, Unsuited
 from .dense import DenseEngine
+from .table import Table
 from .task import AbstractEngine, AbstractPlan, Reach, Task
 
+LARGEST_ALWAYS_DENSE = 32
+_LARGEST_TABLE = 128
 _LARGEST_FIT_ERROR = 5e-3
 
 
 class FastEngine(AbstractEngine):
-    """Takes the `ColumnEngine` for a large system with few inputs, and else the `DenseEngine`."""
+    """Takes the `ColumnEngine` for a large system with few inputs, and else the `DenseEngine`.
+
+    At middling sizes the dense engine is still the faster one, if its steps fit into a table.
+    """
 
     def plan(self, task: Task, reach: Reach, purpose: str = "score") -> AbstractPlan:
         dimension, inputs = task.inputs.shape
-        if dimension > (16 if task.fastest_carrier else 32) and 4 * inputs <= dimension:
-            try:
-                plan = ColumnEngine().plan(task, reach, purpose)
-                if max(plan.fit_errors, default=0) <= _LARGEST_FIT_ERROR or dimension > 256:
-                    return plan
-            except Unsuited:
-                pass
+        carriers = bool(task.fastest_carrier)
+        if dimension <= (16 if carriers else LARGEST_ALWAYS_DENSE) or 4 * inputs > dimension:
+            return DenseEngine().plan(task, reach, purpose)
+        if dimension <= _LARGEST_TABLE and not carriers:
+            with contextlib.suppress(ValueError):
+                dense = DenseEngine().plan(task, reach, purpose)
+                if isinstance(dense.steps, Table):
+                    return dense
+        with contextlib.suppress(Unsuited):
+            plan = ColumnEngine().plan(task, reach, purpose)
+            if max(plan.fit_errors, default=0) <= _LARGEST_FIT_ERROR or dimension > 256:
+                return plan
         return DenseEngine().plan(task, reach, purpose)

@@ -38,6 +38,14 @@ class Checkpoint(AbstractStore):
                 return {}
             raise
 
+    def is_foreign(self, identity: dict[str, Any]) -> bool:
+        try:
+            if os.path.lexists(self.path):
+                self._read(identity)
+        except ValueError:
+            return True
+        return False
+
     def _read(self, identity: dict[str, Any]) -> dict[str, np.ndarray]:
         document, arrays = read_archive(self.path, "checkpoint", VERSION)
         with blaming(self.path, "checkpoint"):

@@ -145,6 +145,10 @@ class AbstractStore(AbstractCallback):
     def restore(self, identity: dict[str, Any]) -> dict[str, np.ndarray]:
         """Return the stored arrays, if there are any. Refuse those of another search."""
 
+    def is_foreign(self, identity: dict[str, Any]) -> bool:
+        """Tell whether what is stored belongs to another search."""
+        return False
+
 
 def state_of(progress: Progress) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return what identifies a search, and its state."""

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
 from ..analysis.budget import budget
@@ -14,6 +13,8 @@ from ..analysis.verify import replay
 from ..cost.model import model_of, models_for
 from ..cost.objectives import AbstractObjective, Infidelity, layout_of
 from ..cost.terms import Terms
+from ..engines.choice import LARGEST_ALWAYS_DENSE
+from ..engines.columns import ColumnEngine
 from ..engines.task import AbstractEngine
 from ..spec import checks
 from ..spec.problem import Problem, amplitudes_of, proposed_orders
@@ -25,7 +26,8 @@ from .executors import AbstractExecutor, default_executor
 from .field import AbstractCallback, AbstractStore, Field, Progress
 from .optimizers import LBFGS, as_optimizer
 from .result import History, Result
-from .run import Job, compiled_advance
+from .resume import resumed
+from .run import Job
 from .shaping import Shaping
 from .strategies import Halving, LambdaSchedule, Stop
 
@@ -101,10 +103,17 @@ def optimize(
         proposed = amplitudes_of(problem, problem.proposal(rng, problem), "the proposed start")
         return np.asarray(problem.shape.guess(proposed, shaping.grid), float)
 
-    field, identity = Field(job, halving.rungs(starts, iterations), start), {}
-    for store in (each for each in callbacks if isinstance(each, AbstractStore)):
-        identity = _identity(field, seed)
-        field.restore(store.restore(identity))
+    def on_columns() -> Field:
+        other = job_of(problem, objective, optimizer, schedule, stop, ColumnEngine(), precision)
+        return Field(other, rungs, start)
+
+    # Stored searches exist for which the default was the column engine, and now is the dense one.
+    either = engine is None and problem.system.dimension > LARGEST_ALWAYS_DENSE
+    rungs = halving.rungs(starts, iterations)
+    stores = [each for each in callbacks if isinstance(each, AbstractStore)]
+    field, identity = resumed(
+        Field(job, rungs, start), seed, stores, on_columns if either else None
+    )
     interrupted = _race(field, executor, callbacks, Progress(field, identity))
 
     leader = field.leader()
@@ -189,21 +198,6 @@ def job_of(
         stop=_or_default(stop, Stop(), "stop"),
         schedule=schedule,
     )
-
-
-def _identity(field: Field, seed: int) -> dict[str, Any]:
-    """Describe a search by its settings and its first steps, which another machine can repeat."""
-    job = field.job
-    run, rows = compiled_advance(jax.device_put(job), field.fresh(0), np.asarray(2))
-    numbers = [*jax.tree.leaves((job.stop, job.schedule)), *rows[0], np.sum(np.square(run.trial))]
-    return {
-        "seed": seed,
-        "starts and iterations": [list(rung) for rung in field.rungs],
-        "limits": repr(job.terms.problem.limits),
-        "optimizer": [list(leaf.shape) for leaf in jax.tree.leaves(run)],
-        "precision": job.terms.models[0].single,
-        "problem or objective": np.nan_to_num(np.array(numbers, float)).tolist(),
-    }
 
 
 def _race(
