@@ -63,7 +63,9 @@ def require_close(what: str, ours: Any, theirs: Any, tolerance: float) -> None:
 
 
 def duration(time: float) -> str:
-    return f"{1e3 * time:.3g} ms" if time < 1 else f"{time:.3g} s"
+    if time > 600:
+        return f"{time / 60:.0f} min"
+    return f"{1e3 * time:.3g} ms" if time < 0.9995 else f"{time:.3g} s"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
