@@ -81,15 +81,28 @@ def qiskit(python: str, name: str, problem: roc.Problem, ours: Contestant) -> Fi
     return note, [*in_turns(ours), found["seconds"] * problem.slices / slices]
 
 
+def twelve_stages(name: str, problem: roc.Problem, ours: Contestant) -> Finding:
+    """Race qutip-qtrl with the scheme that suffices for this pulse, if not for every pulse."""
+    engine, u = roc.ColumnEngine(order=4, substeps=2), ours[1]
+    usual, coarse = roc.budget(problem, u), roc.budget(problem, u, engine=engine)
+    for line in usual:
+        tolerance = 1e-5 / usual[line] if line == "noiseless" else 1e-3
+        require_close(f"the {line} line with 12 stages", usual[line], coarse[line], tolerance)
+    function = gradient_of(problem, engine)
+    function(u)
+    return "the same, against 12 stages for each slice", qtrl(name, problem, (function, u))[1]
+
+
 def rows(names: list[str], python: str | None, only: list[str] | None) -> Iterator[list[str]]:
-    peers = {"qutip-qtrl": qtrl, "reference engine": reference, "filter_functions": filters}
-    if python:
-        peers["qiskit-dynamics"] = functools.partial(qiskit, python)
     for name in names:
+        peers = [("qutip-qtrl", qtrl), *[("qutip-qtrl", twelve_stages)] * (name == "ms")]
+        peers += [("reference engine", reference), ("filter_functions", filters)]
+        if python:
+            peers.append(("qiskit-dynamics", functools.partial(qiskit, python)))
         problem, u = case(name)
         function = gradient_of(problem)
         function(u)
-        for peer, run in peers.items():
+        for peer, run in peers:
             if only and peer.split()[0] not in only:
                 continue
             note, times = run(name, problem, (function, u))

@@ -1,5 +1,6 @@
 """Time and memory by slices, dimension, noises and starts. Each row has a process of its own."""
 
+import functools
 import json
 import resource
 import subprocess
@@ -9,7 +10,7 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from common import case, describe_machine, duration, gradient_of, require_close, seconds, table
+from common import case, describe_machine, duration, gradient_of, in_turns, require_close, table
 
 import roc_jax as roc
 
@@ -19,7 +20,8 @@ ROWS = [
     ("cz", "usual", 1),
     ("cz", "slices", 10),
     ("cz", "noises", 10),
-    ("cz", "starts", 10),
+    ("cz", "starts, in turn", 10),
+    ("cz", "starts, by vmap", 10),
     ("ms", "usual", 1),
     ("ms", "slices", 10),
     ("cz", "levels", 7),
@@ -28,8 +30,9 @@ ROWS = [
 
 
 def measure(name: str, axis: str, size: int) -> dict[str, float]:
-    """Grow one axis in a way that leaves the cost as it is."""
+    """Grow one axis so that the cost stays as it is. Time that and the usual size in turns."""
     problem, u = case(name)
+    usual = gradient_of(problem), u
     if axis == "slices":
         problem, u = problem.replace(slices=size * problem.slices), np.repeat(u, size, axis=0)
     if axis == "levels":
@@ -45,32 +48,27 @@ def measure(name: str, axis: str, size: int) -> dict[str, float]:
         ]
         problem = problem.replace(noise=noise, truncation=None)
     function = gradient_of(problem)
-    if axis == "starts":
-        function, u = jax.jit(jax.vmap(function)), np.array([u] * size)
+    if axis.startswith("starts"):
+        batched = jax.vmap(function) if "vmap" in axis else functools.partial(jax.lax.map, function)
+        function, u = jax.jit(batched), np.array([u] * size)
     start = time.perf_counter()
     value = float(jax.block_until_ready(function(u))[0].mean())
-    first, each = time.perf_counter() - start, seconds(function, u)
+    first = time.perf_counter() - start
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1.024e-6
-    return {"value": value, "first": first, "each": each, "memory": memory}
+    require_close(f"{name} with more {axis}", usual[0](usual[1])[0], value, 2e-2)
+    each, base = in_turns((function, u), usual)
+    return {"first": first, "each": each, "ratio": each / base, "memory": memory}
 
 
 def rows() -> Iterator[list[str]]:
-    usuals = {}
     for name, axis, size in ROWS:
         found = json.loads(
             subprocess.check_output([sys.executable, __file__, name, axis, str(size)])
         )
-        usual = usuals.setdefault(name, found)
-        require_close(f"{name} with more {axis}", usual["value"], found["value"], 2e-2)
         change = {"usual": "as it is", "levels": f"d = {size**2}"}.get(axis, f"{size}× the {axis}")
         times = duration(found["first"]), duration(found["each"])
-        yield [
-            name,
-            change,
-            *times,
-            f"{found['each'] / usual['each']:.1f}",
-            f"{found['memory']:.2f} GB",
-        ]
+        ratio = "" if axis == "usual" else f"{found['ratio']:.1f}"
+        yield [name, change, *times, ratio, f"{found['memory']:.2f} GB"]
 
 
 if __name__ == "__main__":
