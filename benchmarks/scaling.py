@@ -20,7 +20,7 @@ ROWS = [
     ("cz", "usual", 1),
     ("cz", "slices", 10),
     ("cz", "noises", 10),
-    ("cz", "starts, in turn", 10),
+    ("cz", "starts, by lax.map", 10),
     ("cz", "starts, by vmap", 10),
     ("ms", "usual", 1),
     ("ms", "slices", 10),
