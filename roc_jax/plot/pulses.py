@@ -92,7 +92,7 @@ def filter_function(
             )
     ax.set(xlabel=f"frequency ω/2π ({unit})", xlim=(omega.min() * factor, omega.max() * factor))
     ax.set_ylabel(f"F(ω)/ω² of {text(noise)}" + ("" if gain else f" ({time}²)"))
-    ax.legend(loc="lower left")
+    ax.legend(loc="lower left", fontsize="small")
     return ax
 
 
