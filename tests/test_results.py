@@ -4,6 +4,7 @@ import dataclasses
 import io
 import json
 import os
+import signal
 import zipfile
 from html.parser import HTMLParser
 
@@ -55,6 +56,7 @@ def test_checkpoint_of_each_format_version_resumes(version, tmp_path):
     assert resumed.budget.total < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:The target was missed")
 def test_checkpoint_begun_on_the_column_engine_resumes_by_default(tmp_path):
     problem = random_problem(size=33, controls=1, drift=9.0, slices=3)[0].replace(noise=[])
     settings = {"starts": 1, "iterations": 6, "callbacks": [roc.Checkpoint(tmp_path / "a.roc")]}
@@ -144,6 +146,23 @@ def test_interrupted_search_resumes_to_the_same_pulse(result, tmp_path):
     resumed = roc.optimize(qubit(), **settings, callbacks=[store])
     np.testing.assert_array_equal(resumed.pulse.amplitudes, result.pulse.amplitudes)
     np.testing.assert_array_equal(resumed.history.objective, result.history.objective)
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_first_signal_waits_for_a_safe_moment_and_a_second_does_not(count):
+    survived = []
+
+    def send(progress):
+        for _ in range(count):
+            signal.raise_signal(signal.SIGTERM)
+            survived.append(True)
+
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        result = roc.optimize(qubit(), starts=2, iterations=150, callbacks=[send])
+    finally:
+        after = signal.signal(signal.SIGTERM, before)
+    assert (result.status, survived, after) == ("interrupted", [True], signal.default_int_handler)
 
 
 def test_progress_is_quiet_in_a_log_and_a_bar_in_a_terminal():

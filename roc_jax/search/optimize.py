@@ -24,6 +24,7 @@ from ..spec.size import MAX_STARTS, check_memory, check_size
 from .diagnosis import diagnose
 from .executors import AbstractExecutor, default_executor
 from .field import AbstractCallback, AbstractStore, Field, Progress
+from .interrupts import held_signals
 from .optimizers import LBFGS, as_optimizer
 from .result import History, Result
 from .resume import resumed
@@ -205,7 +206,7 @@ def _race(
 ) -> bool:
     """Run the starts, and tell whether the user interrupted them."""
     last = -np.inf
-    with contextlib.ExitStack() as stack:
+    with held_signals() as deliver, contextlib.ExitStack() as stack:
         for callback in callbacks:
             if isinstance(callback, AbstractCallback):
                 stack.callback(callback.close, progress)
@@ -215,6 +216,7 @@ def _race(
                     for callback in callbacks:
                         callback(progress)
                     last = time.perf_counter()
+                deliver()
         except KeyboardInterrupt:
             if not np.isfinite(field.objectives()).any():
                 raise
