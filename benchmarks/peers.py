@@ -95,7 +95,9 @@ def twelve_stages(name: str, problem: roc.Problem, ours: Contestant) -> Finding:
 
 def rows(names: list[str], python: str | None, only: list[str] | None) -> Iterator[list[str]]:
     for name in names:
-        peers = [("qutip-qtrl", qtrl), *[("qutip-qtrl", twelve_stages)] * (name == "ms")]
+        peers = [("qutip-qtrl", qtrl)]
+        if name == "ms":
+            peers.append(("qutip-qtrl", twelve_stages))
         peers += [("reference engine", reference), ("filter_functions", filters)]
         if python:
             peers.append(("qiskit-dynamics", functools.partial(qiskit, python)))

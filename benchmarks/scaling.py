@@ -47,7 +47,7 @@ def measure(name: str, axis: str, size: int) -> dict[str, float]:
             for copy in range(size)
         ]
         problem = problem.replace(noise=noise, truncation=None)
-    function = gradient_of(problem)
+    function = usual[0] if axis == "usual" else gradient_of(problem)
     if axis.startswith("starts"):
         batched = jax.vmap(function) if "vmap" in axis else functools.partial(jax.lax.map, function)
         function, u = jax.jit(batched), np.array([u] * size)
