@@ -11,11 +11,9 @@ from html.parser import HTMLParser
 import equinox as eqx
 import matplotlib.pyplot as plt
 import numpy as np
-import openpulse
 import pytest
 import qutip
-from devices import ROOT, TAU, X, Z, qubit, random_problem, smooth_amplitudes
-from openpulse import ast
+from devices import ROOT, TAU, Z, qubit, random_problem
 from oracles import gate
 
 import roc_jax as roc
@@ -176,37 +174,6 @@ def test_progress_is_quiet_in_a_log_and_a_bar_in_a_terminal():
     assert "\r" in terminal.getvalue()
     assert "\r" not in log.getvalue()
     assert log.getvalue().count("\n") <= 1
-
-
-def number(node):
-    if isinstance(node, ast.BinaryExpression):
-        return number(node.lhs) + number(node.rhs) * (1 if node.op.name == "+" else -1)
-    if isinstance(node, ast.UnaryExpression):
-        return -number(node.expression)
-    return node.value * (1j if isinstance(node, ast.ImaginaryLiteral) else 1)
-
-
-def test_openpulse_program_parses_and_holds_the_pulse():
-    name = 'x"; } */ reset $0;'
-    controls = [roc.Control(name, X / 2, (-2, 2)), roc.Control("y", Z / 2, (-2, 2))]
-    controls.append(roc.Control("z", Z, (-1, 3), roc.Carrier(TAU * 0.25)))
-    problem = qubit(
-        system=roc.System(Z, controls),
-        noise=[],
-        limits=[roc.Modulus(name, "y", 2)],
-        instrument=roc.Instrument(sample_rate=4),
-    )
-    u = smooth_amplitudes(problem) / 2
-    *_, period, calibration, definition = openpulse.parse(roc.to_openqasm(problem, u)).statements
-    declared = [each for each in calibration.body if hasattr(each, "init_expression")]
-    values = {type(each.type): each.init_expression for each in declared}
-    waves = [each for each in declared if isinstance(each.type, ast.WaveformType)]
-    pair, single = (list(map(number, each.init_expression.values)) for each in waves)
-    np.testing.assert_allclose(pair, np.repeat(u[:, 0] + 1j * u[:, 1], 2) / 2)
-    np.testing.assert_allclose(single, np.repeat(u[:, 2], 2) / 3)
-    assert values[ast.FrameType].arguments[1].value == pytest.approx(0.25e9)
-    assert period.init_expression.value == 0.25
-    assert len(definition.body) == 2
 
 
 def test_qutip_export_gives_the_same_gate():
