@@ -108,6 +108,26 @@ def test_second_derivative_is_refused_not_wrong(engine):
             jax.eval_shape(outer(gradient), amplitudes)
 
 
+@pytest.mark.parametrize("engine", [None, roc.ColumnEngine(), roc.ReferenceEngine()])
+@pytest.mark.parametrize("bounds", [None, (-10, 10)])
+def test_noiseless_gradient_needs_no_narrow_bounds(engine, bounds):
+    """Amplitudes of this range fit into no table, and there is no noise operator to follow."""
+    controls = [roc.Control("x", X / 2, bounds), roc.Control("y", Y / 2, bounds)]
+    problem = roc.Problem(roc.System(0 * Z, controls), roc.Gate(X), duration=2.0, slices=4)
+    error, gradient = slope(problem, engine)(np.tile([0.7, 0.0], (4, 1)))
+    # A turn by θ about x leaves the error cos²(θ/2), and each slice adds its length times u to θ.
+    angle, step = 1.4, 0.5
+    assert error == pytest.approx(np.cos(angle / 2) ** 2, abs=1e-8)
+    np.testing.assert_allclose(gradient, [[-step * np.sin(angle) / 2, 0]] * 4, atol=1e-8)
+
+
+def test_noiseless_gate_is_found_without_bounds():
+    controls = [roc.Control("x", X / 2), roc.Control("y", Y / 2)]
+    problem = roc.Problem(roc.System(0 * Z, controls), roc.Gate(X), duration=5.0, slices=12)
+    result = roc.optimize(problem, starts=1)
+    assert infidelity(problem, gate(problem, result.pulse.amplitudes)) < 1e-9
+
+
 def test_zero_drive_on_a_degenerate_spectrum():
     problem, zero = qubit(), np.zeros((40, 2))
     budget = assert_budget(problem, zero, cells=10)

@@ -39,7 +39,10 @@ def contract(left: Stack, right: Stack, first: str, second: str, spread: int = 0
 
     dtype = jnp.result_type(left, right)
     left, right = left.astype(dtype), right.astype(dtype)
-    if _inner(left, first) > LARGEST_ELEMENTWISE:
+    # A problem without noise has an empty stack of moments. The unrolled sum then has no first
+    # term to start from, whereas the plain one gives zeros of the right shape.
+    is_empty = left.size == 0 or right.size == 0
+    if is_empty or _inner(left, first) > LARGEST_ELEMENTWISE:
         return plain(left, right)
     on_cpu = functools.partial(apart, unrolled)
     return jax.lax.platform_dependent(left, right, cpu=on_cpu, default=plain)
@@ -74,7 +77,7 @@ def _toward(factor: Stack, left: Stack, right: Stack, first: str, second: str) -
         total = contract(left, right, first, second).sum(tuple(range(spread)))
     else:
         total = contract(left, right, first, second, spread)
-    axes = tuple(axis for axis, size in enumerate(factor.shape) if size < total.shape[axis])
+    axes = tuple(axis for axis, size in enumerate(factor.shape) if size != total.shape[axis])
     return total.sum(axes, keepdims=True)
 
 
