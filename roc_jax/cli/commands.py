@@ -19,6 +19,7 @@ from ..io.progress import Meter
 from ..io.pulses import read_pulse, write_pulse
 from ..io.report import write_report
 from ..io.results import load
+from ..io.units import quantity
 from ..spec.problem import Problem, broken_limits
 from ..spec.pulse import Pulse
 from ..spec.rounding import rounded
@@ -92,6 +93,9 @@ def run_starter(options: Namespace) -> int:
 def run_export(options: Namespace) -> int:
     if (kind := Path(options.out).suffix.lower()) not in (".qasm", ".csv"):
         raise ValueError(f"OUT must end in .qasm or .csv, got {options.out!r}")
+    for_openqasm = (options.qubits, options.frequency, options.conjugate, options.no_extern)
+    if kind == ".csv" and any(for_openqasm):
+        raise ValueError("--qubits, --frequency, --conjugate and --no-extern need a .qasm file")
     if not options.overwrite:
         refuse_existing(options.out, OVERWRITE)
     problem, pulse = _pulse_of(options)
@@ -101,8 +105,40 @@ def run_export(options: Namespace) -> int:
     if kind == ".csv":
         write_pulse(options.out, problem, pulse, overwrite=options.overwrite)
     else:
-        write_atomically(options.out, to_openqasm(problem, pulse), options.overwrite)
+        program = to_openqasm(
+            problem,
+            pulse,
+            _qubits(options.qubits),
+            frequencies_hz=_frequencies_hz(options.frequency or []),
+            conjugate=options.conjugate,
+            extern=not options.no_extern,
+        )
+        write_atomically(options.out, program, options.overwrite)
     return 0
+
+
+def _qubits(argument: str | None) -> list[int] | None:
+    if argument is None:
+        return None
+    try:
+        return [int(qubit) for qubit in argument.split(",")]
+    except ValueError:
+        raise ValueError(f"--qubits takes whole numbers, as in 3,4: got {argument!r}") from None
+
+
+def _frequencies_hz(arguments: list[str]) -> dict[str, float]:
+    frequencies = {}
+    for argument in arguments:
+        name, _, value = argument.rpartition("=")
+        if not name:
+            raise ValueError(f"--frequency takes CONTROL=VALUE, as in x=5.1GHz: got {argument!r}")
+        if name in frequencies:
+            raise ValueError(f"--frequency names the control {name!r} twice")
+        try:
+            frequencies[name] = 0.0 if value.strip() == "0" else quantity(value, "Hz")
+        except ValueError as error:
+            raise ValueError(f"--frequency of {name!r}: {error}") from None
+    return frequencies
 
 
 def run_report(options: Namespace) -> int:

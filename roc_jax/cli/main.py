@@ -66,6 +66,15 @@ def _parser() -> argparse.ArgumentParser:
     add("problem", metavar="PROBLEM", help=problem)
     add("pulse", metavar="PULSE.csv", help="each slice's start time and amplitudes")
     add("out", metavar="OUT", help="a .qasm file (OpenQASM 3 with OpenPulse) or a .csv file")
+    add("--qubits", metavar="N,N", help="the physical qubits of a .qasm file (default: 0,1,...)")
+    add(
+        "--frequency",
+        metavar="CONTROL=VALUE",
+        action="append",
+        help="of a control's rotating frame, as in x=5.1GHz, or 0 for baseband; may be repeated",
+    )
+    add("--conjugate", action="store_true", help="reverse the sign of Q and of virtual Z shifts")
+    add("--no-extern", action="store_true", help="declare ports without the word extern")
     add("--overwrite", action="store_true", help="replace OUT")
 
     add = command("report", commands.run_report, "Write a result as an HTML page.")
