@@ -17,7 +17,7 @@ from ..models.transmon_cz import transmon_cz
 from ..spec import checks
 from ..spec.instrument import Instrument
 from ..spec.line import GaussianResponse, Line, LowPass
-from ..spec.noise import Correlated
+from ..spec.noise import ControlGain, Correlated
 from ..spec.problem import Problem
 from . import units
 from .files import PathLike, read_text
@@ -170,5 +170,13 @@ def _problem(document: dict[str, Any], folder: Path) -> Problem:
         if len(_check_keys(entries, ["file", "sided"], f"spectrum.{name}.")) < 2:
             raise ValueError(f"the section 'spectrum.{name}' needs both file and sided")
         table = read_spectrum(folder / entries["file"], time, sided=entries["sided"])
+        # The models' operators hold no frequency of their own, so the spectrum's unit must fit.
+        is_gain = isinstance(correlated[name].operator, ControlGain)
+        needed, unit = ("fraction", "1/Hz") if is_gain else ("frequency", "Hz^2/Hz")
+        if table.quantity != needed:
+            raise ValueError(
+                f"spectrum.{name}: {entries['file']} is the spectrum of a {table.quantity}, but "
+                f"this noise needs that of a {needed}, in a unit such as {unit}"
+            )
         noise[name] = Correlated(name, correlated[name].operator, table, correlated[name].carrier)
     return problem.replace(noise=list(noise.values()), **changes)

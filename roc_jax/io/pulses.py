@@ -73,12 +73,12 @@ def _factor(name: str, given: str, unit: str | None, clock: bool) -> float:
     if unit is None:
         if clock and not units.is_time(given):
             return 1.0
-        if clock or given not in _UNNAMED:
+        if clock or given.lower() not in _UNNAMED:
             raise ValueError("the problem names no time_unit, so other units cannot be converted")
-        return _UNNAMED[given]
+        return _UNNAMED[given.lower()]
     if not given:
         raise ValueError("it has none")
-    if "rad" in given and re.search(r"2\s*\*?\s*(π|pi)", name):
+    if "rad" in given.lower() and re.search(r"2\s*\*?\s*(π|pi)", name.lower()):
         raise ValueError("an amplitude over 2π is not in radians")
     return units.factor(given, unit if clock else f"rad/{unit}")
 
@@ -87,7 +87,7 @@ def _order(found: list[str], names: tuple[str, ...]) -> list[int]:
     """Return the column of each control: by name, or else in order if no name contradicts that."""
 
     def loose(name: str) -> str:
-        return re.sub(r"/\(?2\s*\*?\s*(π|pi)\)?|[\W_]", "", name).casefold()
+        return re.sub(r"/\(?2\s*\*?\s*(π|pi)\)?|[\W_]", "", name.casefold())
 
     for spelling in (lambda name: name.strip("' "), loose):
         columns, wanted = list(map(spelling, found)), list(map(spelling, names))

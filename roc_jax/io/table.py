@@ -12,6 +12,7 @@ from .files import PathLike, read_text
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _SEPARATORS = " \t,;|\"'"
 _COMMENT = re.compile(r"""[\s"']*(#+|%+|//|!|```)""")
+_UNIT = re.compile(r"[(\[]?\s*([fpnuµμm]?s(ec)?|[kmgt]?hz|.?rad/.?s)\s*[)\]]?", re.IGNORECASE)
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # From full-width forms.
 
@@ -113,8 +114,7 @@ def _header(above: list[str], delimiter: str, row: list[str]) -> list[str]:
             "with the same separator as the rows"
         )
     names, last = found[-2] if len(found) > 1 else [], found[-1]
-    unit = re.compile(r"[(\[]?\s*([fpnuµμm]?s(ec)?|[kKmMGT]?Hz|rad/.?s)\s*[)\]]?")
-    if len(names) == len(last) and unit.fullmatch(last[0]):
+    if len(names) == len(last) and _UNIT.fullmatch(last[0]):
         return [f"{a} [{b.strip('()[]')}]" if b else a for a, b in zip(names, last, strict=True)]
     return last
 

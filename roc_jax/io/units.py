@@ -7,12 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .unit_names import AmbiguousUnit, full_name
+
 FREQUENCY_UNITS = {"s": "Hz", "ms": "kHz", "us": "MHz", "ns": "GHz", "ps": "THz", "fs": "PHz"}
-_SPELLINGS = {unit.lower(): unit for pair in FREQUENCY_UNITS.items() for unit in pair} | {
-    f"{prefix.lower()}{word}": f"{prefix}Hz"
-    for prefix in ("", "k", "M", "G")
-    for word in ("s/s", "sa/s", "sps")
-}
 
 
 @functools.cache
@@ -22,39 +19,34 @@ def _registry() -> Any:
     return pint.UnitRegistry()
 
 
-def _unit(text: str) -> Any:
-    plain = unicodedata.normalize("NFKC", text).replace("μ", "u").replace("Μ", "u").strip()
-    plain = re.sub(r"[_ ]per[_ ]", "/", plain)
-    if plain != "mHz":
-        plain = _SPELLINGS.get(plain.lower(), plain)
-    if re.fullmatch(r"[A-Za-z°%]{1,20}|(1|[A-Za-z]{1,20}) ?/ ?[A-Za-z]{1,20}", plain):
-        for spelling in (plain, plain.lower()):
-            try:
-                return _registry().Unit(spelling)
-            except (AttributeError, TypeError, ValueError):
-                continue
-    raise ValueError(f"{text[:40]!r} is not a known unit")
+def _unit(text: str, expect_mega: bool = False) -> Any:
+    return _registry().Unit(full_name(text, expect_mega))
 
 
 def is_time(text: str) -> bool:
     try:
         return bool(_unit(text).is_compatible_with("s"))
+    except AmbiguousUnit as error:
+        return error.is_time
     except ValueError:
         return False
 
 
 def _in_hertz(unit: Any, text: str) -> float:
     root = (1.0 * unit).to_root_units()
-    if "hertz" in str(unit):
+    if re.fullmatch(r"[a-z]*hertz", str(unit)):
         return float(root.magnitude)
-    if "radian" in str(root.units):
+    if root.units == _registry().Unit("radian/second"):
         return float(root.magnitude / (2 * np.pi))
     raise ValueError(f"{text!r} may be an ordinary or an angular frequency: write Hz or rad/s")
 
 
 def factor(text: str, wanted: str) -> float:
     """Return how many of the `wanted` unit make one of a user's unit. 1 Hz is 2π rad/s."""
-    unit, goal = _unit(text), _unit(wanted)
+    goal = _unit(wanted)
+    # Where values are counted in MHz or more, nobody means millihertz by "mhz".
+    expect_mega = goal.is_compatible_with("Hz") and (1.0 * goal).to_root_units().magnitude > 9e5
+    unit = _unit(text, expect_mega)
     angles = ["radian" in str((1.0 * each).to_root_units().units) for each in (unit, goal)]
     if unit.is_compatible_with(goal):
         if goal.is_compatible_with("Hz"):
@@ -81,12 +73,15 @@ def quantity(text: str, wanted: str) -> float:
 def split_header(cell: str) -> tuple[str, str]:
     """Return the name and the unit of a column, such as "Time (µs)", "t/ns" or "u_GHz"."""
     patterns = (
-        r"(.*)[_ ]((?:k|M|G)?rad(?:/|[_ ]per[_ ])\w+|cycles_per_time|[^_ ]+_per_[^_ ]+)",
+        # An angle per time, whose bar does not part the name from the unit.
+        r"(.*?)\s*(?:\s+in\s+|[_/ ,:])\s*"
+        r"([a-z]{0,5}(?:rad(?:ian)?|deg(?:ree)?|cycle|turn)s?(?: ?/ ?|[_ ]per[_ ])\w+)",
+        r"(.*)[_ ]([^_ ]+_per_[^_ ]+)",
         r"(.*?)\s*\[([^\[\]]*)\]",
         r"(.*?)\s*\(((?:[^()]|\([^()]*\))*)\)",
         r"(.*?)(?:\s+in\s+|\s*[_/ ,:]\s*)([^_/ ,:]+)",
     )
     for pattern in patterns:
-        if match := re.fullmatch(pattern, cell.strip()[:300]):
+        if match := re.fullmatch(pattern, cell.strip()[:300], re.IGNORECASE):
             return match[1].strip(), match[2].strip()
     return cell.strip(), ""

@@ -1,5 +1,6 @@
 """Spectra that users bring as a table or a function, in their own convention."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -13,6 +14,7 @@ from .spectra import AbstractSpectrum, octaves
 
 Sided = Literal["one", "two"]
 Frequency = Literal["ordinary", "angular"]
+Quantity = Literal["frequency", "fraction"]
 
 
 def _as_densities(values: Any, count: int, what: str) -> Inexact[np.ndarray, "n ..."]:
@@ -44,6 +46,9 @@ class SpectrumTable(AbstractSpectrum):
 
     Between two positive values the spectrum follows a power law, and otherwise a straight line.
     Values of shape (frequencies, n, n) are cross-spectra for `Joint`, joined by straight lines.
+
+    `quantity` records what fluctuates, if that is known: a "frequency" (Hz²/Hz) or a "fraction"
+    (1/Hz). `read_spectrum` sets it from a file's units.
     """
 
     _frequencies: Fixed = eqx.field(static=True)
@@ -51,6 +56,7 @@ class SpectrumTable(AbstractSpectrum):
     sided: str = eqx.field(static=True)
     frequency: str = eqx.field(static=True)
     scale: Any
+    quantity: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -60,6 +66,7 @@ class SpectrumTable(AbstractSpectrum):
         sided: Sided,
         frequency: Frequency,
         scale: float = 1.0,
+        quantity: Quantity | None = None,
     ) -> None:
         axis = checks.as_real(frequencies, "frequencies")
         if axis.ndim != 1 or len(axis) < 2 or (np.diff(axis) <= 0).any():
@@ -73,10 +80,32 @@ class SpectrumTable(AbstractSpectrum):
             raise ValueError(f"sided must be 'one' or 'two', got {sided!r}")
         if frequency not in ("ordinary", "angular"):
             raise ValueError(f"frequency must be 'ordinary' or 'angular', got {frequency!r}")
+        if quantity not in ("frequency", "fraction", None):
+            raise ValueError(f"quantity must be 'frequency', 'fraction' or None, got {quantity!r}")
         self._frequencies = Fixed(axis)
         self._values = Fixed(_as_densities(values, len(axis), "values"))
         self.sided, self.frequency = sided, frequency
         self.scale = checks.as_strength(scale, "scale")
+        self.quantity = quantity
+
+    def check_quantity(self, owner: str, is_gain: bool) -> None:
+        """Refuse a frequency's spectrum for a gain, and warn of a fraction's on an operator.
+
+        The latter is right if the operator holds the frequency, as ω σz/2 does, and no matrix
+        shows whether it does.
+        """
+        if is_gain and self.quantity == "frequency":
+            raise ValueError(
+                f"{owner} is a ControlGain, which takes the spectrum of a fraction (1/Hz), but "
+                "this one is of a frequency (Hz²/Hz). To convert it, read it with a sensitivity."
+            )
+        if not is_gain and self.quantity == "fraction":
+            warnings.warn(
+                f"the spectrum of {owner} is of a fraction (1/Hz), which is right only if the "
+                "operator holds the frequency that fluctuates. Read it with that angular "
+                "frequency as its sensitivity, or with sensitivity=1 if the operator holds it.",
+                stacklevel=2,
+            )
 
     @property
     def frequencies(self) -> Float[np.ndarray, " n"]:
