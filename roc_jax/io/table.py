@@ -11,7 +11,9 @@ from .files import PathLike, read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _SEPARATORS = " \t,;|\"'"
-_COMMENT = re.compile(r"""[\s"']*(#+|%+|//|!|```)""")
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a faulty cell and starts no comment.
+_HASH = r"#(?!(?:N/A|NV|[A-ZÀ-Ý¡¿/0]+[!?])(?:$|[\s,;|\"']))"
+_COMMENT = re.compile(rf"""[\s"']*({_HASH}#*|%+|//|!|```)""")
 _UNIT = re.compile(r"[(\[]?\s*([fpnuµμm]?s(ec)?|[kmgt]?hz|.?rad/.?s)\s*[)\]]?", re.IGNORECASE)
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # From full-width forms.
@@ -41,6 +43,13 @@ def _is_data(line: str) -> bool:
     return len(cells) > 1 and all(map(_NUMBER.fullmatch, cells))
 
 
+def _is_faulty_data(line: str) -> bool:
+    """Whether a line starts or ends as a row of numbers does."""
+    last_cell = re.split(f"[{_SEPARATORS}]+", line.strip(_SEPARATORS))[-1]
+    starts_with_number = re.match(r"""[\s"',;|]*[+-]?[.,]?\d""", line)
+    return not _COMMENT.match(line) and bool(starts_with_number or _NUMBER.fullmatch(last_cell))
+
+
 def _parse(text: str) -> Table:
     lines = [(n, line) for n, line in enumerate(text.translate(_PLAIN | _NARROW).split("\n"), 1)]
     lines = [(n, line) for n, line in lines if line.strip(_SEPARATORS)]
@@ -48,11 +57,11 @@ def _parse(text: str) -> Table:
         raise _Unreadable("the file is empty")
     start = next((index for index, (_, line) in enumerate(lines) if _is_data(line)), None)
     if start is None:
-        raise _Unreadable("it has no row of two or more plain numbers")
+        raise _Unreadable("it has no row of two or more plain numbers, without a cell of text")
     # A faulty first row still belongs to the data, where its fault is named.
-    while start > 1 and re.match(r"""[\s"',;|]*[+-]?[.,]?\d""", lines[start - 1][1]):
+    while start > 1 and _is_faulty_data(lines[start - 1][1]):
         start -= 1
-    body = [(n, line.split("#")[0]) for n, line in lines[start:] if not _COMMENT.match(line)]
+    body = [(n, re.split(_HASH, line)[0]) for n, line in lines[start:] if not _COMMENT.match(line)]
     delimiter = _delimiter([line for _, line in body])
     rows = [_cells(line, delimiter) for _, line in body]
     header = _header([line for _, line in lines[:start]], delimiter, max(rows, key=len))
