@@ -1,13 +1,24 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test test-slow test-floors lint benchmarks
 
 demo: .venv/core
 	$(BIN)/roc-jax optimize cz --out out/cz --verify --overwrite
 
 test: .venv/test
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+
+# pytest's status 5 means that no test has the mark.
+test-slow: .venv/test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow || [ $$? -eq 5 ]
+
+# A smoke test on the oldest release of each dependency that pyproject.toml allows.
+test-floors:
+	$(PYTHON) -m venv --clear .venv-floors
+	$(PYTHON) tests/floors.py > .venv-floors/pins.txt
+	.venv-floors/bin/python -m pip install --quiet --no-compile -r .venv-floors/pins.txt . pytest
+	.venv-floors/bin/python -m pytest --noconftest tests/test_smoke.py
 
 lint: .venv/test
 	$(BIN)/ruff check .
