@@ -12,7 +12,8 @@ from .analysis.budget import Budget, budget
 from .analysis.derivatives import derivative
 from .analysis.filters import filter_function
 from .analysis.sweep import Sweep, sweep
-from .analysis.verify import DisagreementWarning, Verification, verify
+from .analysis.verification import DisagreementWarning, Verification
+from .analysis.verify import verify
 from .cost.objectives import Infidelity, PaperObjective, cost
 from .engines.columns import ColumnEngine
 from .engines.dense import DenseEngine

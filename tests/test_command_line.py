@@ -1,6 +1,7 @@
 """The command line, as a user runs it."""
 
 import json
+import os
 import signal
 import subprocess
 import time
@@ -90,3 +91,16 @@ def test_search_survives_ctrl_c_sigterm_and_kill(device, tmp_path):
         assert np.loadtxt("broken/pulse.csv", delimiter=",", skiprows=1).shape == (40, 3)
     assert main([*search, "broken"]) == 0
     assert (tmp_path / "broken/pulse.csv").read_text() == (tmp_path / "whole/pulse.csv").read_text()
+
+
+def test_search_goes_on_while_a_spreadsheet_holds_its_pulse(device, result, monkeypatch, capsys):
+    def replace(source, target, original=os.replace):
+        if os.path.basename(target) == "pulse.csv" and os.path.exists(target):
+            raise PermissionError(13, "Permission denied")
+        original(source, target)
+
+    monkeypatch.setattr(os, "replace", replace)
+    assert main(["optimize", device, "--out", "run", "--starts", "2", "--iterations", "150"]) == 0
+    assert "pulse-1.csv" in capsys.readouterr().err
+    written = roc.read_pulse("run/pulse-1.csv", result.problem)
+    np.testing.assert_allclose(written.amplitudes, result.pulse.amplitudes, rtol=1e-14)

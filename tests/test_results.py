@@ -54,15 +54,6 @@ def test_checkpoint_of_each_format_version_resumes(version, tmp_path):
     assert resumed.budget.total < 1e-3
 
 
-@pytest.mark.filterwarnings("ignore:The target was missed")
-def test_checkpoint_begun_on_the_column_engine_resumes_by_default(tmp_path):
-    problem = random_problem(size=33, controls=1, drift=9.0, slices=3)[0].replace(noise=[])
-    settings = {"starts": 1, "iterations": 6, "callbacks": [roc.Checkpoint(tmp_path / "a.roc")]}
-    first = roc.optimize(problem, engine=roc.ColumnEngine(), **settings)
-    again = roc.optimize(problem, **settings)
-    assert np.array_equal(again.pulse.amplitudes, first.pulse.amplitudes)
-
-
 class Triangle(roc.AbstractSpectrum):
     @property
     def power(self):

@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster
 
 import roc_jax as roc
 from roc_jax.engines import running
+from roc_jax.search import executors
 from roc_jax.search.optimize import job_of
 from roc_jax.search.run import advance, begin
 
@@ -28,6 +29,7 @@ def watched(mesh):
         shardings.append(len({shard.device for shard in rows.addressable_shards}))
         assert rows.addressable_shards[0].data.shape[0] * 4 == rows.shape[0]
         return later, rows
+    run.lower = original(mesh).lower
     return run
 executors.sharded_advance = watched
 batched = roc.optimize(qubit(), starts=7, iterations=8)
@@ -103,3 +105,43 @@ def test_running_product_of_an_accelerator_matches_plain_products(steps):
     assert np.allclose(np.concatenate(totals, -1), np.concatenate(expected, -1), 0, 1e-12)
     assert np.allclose(np.einsum("ijbm,kjbm->ikbm", after, totals[0]), pull(slopes)[0], 0, 1e-11)
     assert np.allclose(first, pull(slopes)[1], 0, 1e-11)
+
+
+def test_cluster_without_a_worker_says_so_and_hears_the_first_ctrl_c():
+    def press_ctrl_c(progress):
+        signal.raise_signal(signal.SIGINT)
+
+    settings = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(**settings) as cluster,
+        Client(cluster) as client,
+        pytest.warns(UserWarning, match="no worker yet"),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        roc.optimize(qubit(), starts=2, executor=roc.Dask(client), callbacks=[press_ctrl_c])
+
+
+def test_batch_shrinks_to_fit_the_memory(monkeypatch):
+    problem, sizes, stacked = qubit(noise=[], slices=6), [], executors._stacked
+    monkeypatch.setattr(
+        executors, "_stacked", lambda runs: sizes.append(len(runs)) or stacked(runs)
+    )
+    monkeypatch.setattr(executors, "_working_memory", lambda program: 8e9)  # For all 8 starts.
+    monkeypatch.setattr(executors, "installed_memory", lambda: 3e9)
+    roc.optimize(problem, starts=8, iterations=20, executor=roc.Devices())
+    assert set(sizes[1:]) == {2}
+    monkeypatch.setattr(executors, "installed_memory", lambda: 5e8)
+    with pytest.raises(ValueError, match="one start would need about 1 GB"):
+        roc.optimize(problem, starts=8, iterations=20, executor=roc.Devices())
+
+
+@pytest.mark.parametrize(
+    "engine", [roc.DenseEngine(), roc.ColumnEngine(4)], ids=["dense", "column"]
+)
+def test_single_precision_search_never_multiplies_as_tf32(engine):
+    job = job_of(qubit(slices=6), engine=engine, precision="single")
+    run = jax.eval_shape(begin, job, np.zeros((6, 2)))
+    program = jax.jit(advance).trace(job, run, 5).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in program.splitlines() if "dot_general" in line and "f32" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)

@@ -177,7 +177,7 @@ def test_any_parameters_give_a_pulse_within_all_limits(shape, seed, size):
     shaping, rng = Shaping(problem), np.random.default_rng(seed)
     parameters = problem.shape.random(rng, shaping.grid)
     parameters = parameters + size * rng.normal(size=parameters.shape)
-    if np.isfinite(jax.jit(Shaping.__call__)(shaping, parameters)[1]):
+    if jax.jit(Shaping.__call__)(shaping, parameters).excess == 0:
         assert_limits(shaping.amplitudes(parameters))
 
 

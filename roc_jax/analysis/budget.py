@@ -11,13 +11,15 @@ import numpy as np
 from jaxtyping import Array
 
 from ..cost import lowering
-from ..cost.model import Model, lowered_of, models_for
+from ..cost.model import Model, lowered_of, lowered_structure, models_for
 from ..engines.task import AbstractEngine
 from ..spec import checks
 from ..spec.problem import Problem, amplitudes_of
 from ..spec.pulse import Pulse
-from ..spec.targets import Sensing
 from .display import Table
+
+# An infidelity saturates as sin² does, so from here on the leading order is a tenth too high.
+_LARGEST_TRUSTED = 0.3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +71,12 @@ class Budget(Mapping[str, float]):
         ]
         if self.top_population is not None:
             notes.append(f"The top levels hold {self.top_population:.2e} on average.")
+        if self.total > 1 + 1e-6 or self.total - self["noiseless"] > _LARGEST_TRUSTED:
+            excess = "No infidelity exceeds 1. " if self.total > 1 else ""
+            notes.append(
+                f"{excess}The budget is of leading order, and does not hold for noise this strong: "
+                "check the noises' units, and take the figure of verify."
+            )
         return Table(("line", "infidelity", "share", "average gate"), cells, notes=notes)
 
     def __repr__(self) -> str:
@@ -87,12 +95,12 @@ def known_amplitudes(problem: Problem, pulse: Any) -> np.ndarray:
 
 
 @jax.jit
-def _unit_lines(problem: Problem, model: Model, amplitudes: Array) -> tuple[Array, Array, Array]:
-    lowered, outcome = lowered_of(problem, "budget"), model.evolve(amplitudes)
-    error = lowering.noiseless_error(problem, lowered.signal, outcome.final, outcome.jets)
-    leaked = lowering.escaped(outcome.final, lowering.goal_of(problem, outcome.final))
+def _unit_lines(aim: lowering.Aim, model: Model, amplitudes: Array) -> tuple[Array, Array, Array]:
+    lowered, outcome = lowered_structure(aim.structure, "budget"), model.evolve(amplitudes)
+    error = aim.error(lowered.signal, outcome.final, outcome.jets)
+    leaked = lowering.escaped(outcome.final, aim.goal(outcome.final))
     lines = [error, *lowering.unit_lines(lowered.recipes, outcome)]
-    leaks = [error if isinstance(problem.target, Sensing) else leaked]
+    leaks = [error if lowered.signal else leaked]
     leaks += lowering.unit_lines(lowered.recipes, outcome, outside=True)
     return jnp.stack(lines), jnp.stack(leaks), outcome.watch
 
@@ -108,7 +116,7 @@ def budget(problem: Problem, pulse: Pulse | Any, engine: AbstractEngine | None =
         models_for(problem, amplitudes, "budget", engine),
         lowered_of(problem, "budget"),
     )
-    lines, leaks, watch = jax.device_get(_unit_lines(problem, model, amplitudes))
+    lines, leaks, watch = jax.device_get(_unit_lines(lowering.Aim(problem), model, amplitudes))
     factors = np.square(lowering.unit_sizes(problem, lowered)) * lowering.powers(problem)
     lines, leaks = np.r_[1, factors] * lines, np.r_[1, factors] * leaks
     names, k = ["noiseless", *(noise.name for noise in problem.noise)], lowered.task.inputs.shape[1]

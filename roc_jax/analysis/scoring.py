@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from ..spec.problem import Problem
 from ..spec.size import cores
+from ..spec.system import System
 from ..spec.targets import Sensing
 from .simulate import Drive, States, simulate
 
@@ -44,12 +45,33 @@ def _errors(final: States, goals: States) -> Float[np.ndarray, "2 samples"]:
     return np.array([norm - fidelity, norm - np.sum(abs(block) ** 2, axis=(1, 2)) / k]).clip(0)
 
 
+def _lies_within(states: np.ndarray, subspace: np.ndarray) -> bool:
+    return bool(abs(states - subspace @ (subspace.conj().T @ states)).max() < 1e-7)
+
+
+def _carried_over(states: np.ndarray, system: System) -> list[np.ndarray]:
+    """Return the same combinations of the computational states, in each member of the mixture."""
+    coefficients = system.subspace.conj().T @ states
+    return [member @ coefficients for _, member in system.mixture]
+
+
+def member_inputs(problem: Problem) -> States:
+    """Return the target's inputs in the system's subspace, and in each member of its mixture."""
+    system = problem.system
+    inputs = np.asarray(problem.target.inputs(system.subspace))
+    if system.mixture and not _lies_within(inputs, system.subspace):
+        raise ValueError(
+            "the target starts outside of the subspace, so it has no counterpart in the system's "
+            "mixture: put its initial state into the subspace"
+        )
+    return np.stack([inputs, *_carried_over(inputs, system)], axis=-1)
+
+
 def quiet_run(problem: Problem, amplitudes: np.ndarray, mixture: bool) -> Quiet:
     system, target = problem.system, problem.target
     members = system.mixture if mixture else ()
-    subspaces = [system.subspace, *(states for _, states in members)]
     weights = np.array([float(not members), *(weight for weight, _ in members)])
-    inputs = np.stack([target.inputs(subspace) for subspace in subspaces], axis=-1)
+    inputs = member_inputs(problem)[..., : len(weights)]
     final = simulate(problem, amplitudes, inputs)
     offset = np.zeros(len(weights))
     if isinstance(target, Sensing):
@@ -61,8 +83,10 @@ def quiet_run(problem: Problem, amplitudes: np.ndarray, mixture: bool) -> Quiet:
         offset = 1 - _errors(np.subtract(*np.split(both, 2, axis=-1)) / 2e-4, final)[0]
     else:
         goal = np.asarray(target.goal(system.subspace, final[..., 0]))
-        inside = system.subspace.conj().T @ goal
-        goals = np.stack([goal, *(subspace @ inside for subspace in subspaces[1:])], axis=-1)
+        # A goal among the computational states moves with them. Any other is the same for all.
+        moves = _lies_within(goal, system.subspace)
+        others = _carried_over(goal, system) if moves else [goal] * len(members)
+        goals = np.stack([goal, *others][: len(weights)], axis=-1)
     errors, leaks = _errors(final, goals) + offset
     return Quiet(inputs, goals, weights, errors, leaks, offset)
 

@@ -1,10 +1,10 @@
 """The independent check of a budget, by Monte Carlo on the finer model."""
 
+import dataclasses
 import itertools
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,93 +19,13 @@ from ..spec.size import MAX_SAMPLES, check_memory, check_size
 from ..spec.spectra import White
 from . import sampling
 from .budget import Budget, budget, known_amplitudes
-from .display import Table
-from .scoring import Quiet, quiet_run, simulated_changes
+from .disagreement import likely_cause
+from .phases import phases_of
+from .scoring import quiet_run, simulated_changes
 from .simulate import Drive, felt_amplitudes
+from .verification import DisagreementWarning, Replay, Verification
 
 _BATCHES = 8
-_AGREEMENT = 0.1
-
-
-class DisagreementWarning(UserWarning):
-    """An independent simulation does not confirm the budget."""
-
-
-class Replay(NamedTuple):
-    """A pulse's noiseless error by the engine, and by independent simulation of the finer model."""
-
-    noiseless: float
-    finer: float
-    dimension: int
-    finer_dimension: int
-
-    def rows(self) -> list[tuple[str, str]]:
-        return [
-            ("noiseless", f"{self.noiseless:.3e} on the model, of dimension {self.dimension}"),
-            ("replayed", f"{self.finer:.3e} with finer steps, at dimension {self.finer_dimension}"),
-        ]
-
-
-def _replay(problem: Problem, fine: Problem, quiet: Quiet, lines: Budget) -> Replay:
-    sizes = problem.system.dimension, fine.system.dimension
-    result = Replay(lines["noiseless"], float(quiet.errors[0]), *sizes)
-    if abs(result.finer - result.noiseless) > _AGREEMENT * lines.total + 1e-8:
-        cause = (
-            "the model has too few levels" if sizes[0] < sizes[1] else "its steps are too coarse"
-        )
-        warnings.warn(
-            f"The noiseless error is {result.noiseless:.3e} on the model, but {result.finer:.3e} "
-            f"when replayed at dimension {sizes[1]} with finer steps: {cause} for this pulse.",
-            DisagreementWarning,
-            stacklevel=4,
-        )
-    return result
-
-
-def replay(problem: Problem, pulse: Pulse, lines: Budget) -> Replay:
-    fine = refined(problem)
-    return _replay(problem, fine, quiet_run(fine, pulse.amplitudes, mixture=False), lines)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Verification:
-    """The mean infidelity over noise trajectories, with its standard error, beside the budget.
-
-    `average` is the same mean as an average gate infidelity. The standard error is zero where all
-    cases could be counted, as for a few static noises.
-    """
-
-    infidelity: float
-    stderr: float
-    average: float
-    samples: int
-    budget: Budget
-    replay: Replay
-
-    @property
-    def agrees(self) -> bool:
-        """Whether the budget lies within 10 %, and three standard errors, of the simulation."""
-        allowed = _AGREEMENT * self.infidelity + 3 * self.stderr + 1e-8
-        return abs(self.infidelity - self.budget.total) <= allowed
-
-    def _table(self) -> Table:
-        verdict = "agrees" if self.agrees else "DISAGREES"
-        header = (
-            "Monte Carlo",
-            f"{self.infidelity:.3e} ± {self.stderr:.1e} ({self.samples} samples)",
-        )
-        rows = [
-            ("budget", f"{self.budget.total:.3e} ({verdict})"),
-            ("average gate", f"{self.average:.3e} by Monte Carlo"),
-            *self.replay.rows(),
-        ]
-        return Table(header, rows, numeric=False)
-
-    def __repr__(self) -> str:
-        return str(self._table())
-
-    def _repr_html_(self) -> str:
-        return self._table().html()
 
 
 def verify(
@@ -122,18 +42,36 @@ def verify(
     rounded up to a multiple of 16; by default it is 256 to 4096, by the size of the problem.
     `progress(done, total)` is called as the work goes on.
     """
-    amplitudes, fine = known_amplitudes(problem, pulse), refined(problem)
-    rng = np.random.default_rng(checks.as_count(seed, "seed", 0))
+    amplitudes, seed = known_amplitudes(problem, pulse), checks.as_count(seed, "seed", 0)
+    fine = refined(problem)
     size = fine.target.inputs(fine.system.subspace).size
     if samples is None:
         samples = 2 ** int(np.clip(np.log2(1e7 / (size * fine.steps)), 8, 12))
-    rows = -(-checks.as_count(samples, "samples") // (2 * _BATCHES))
+    samples = checks.as_count(samples, "samples")
     memory = samples * (16.0 * size + 100.0 * fine.steps * len(fine.noise))
     check_size(samples, MAX_SAMPLES, "samples", memory)
     check_memory(memory, f"a check with {samples:,} samples", "Use fewer samples.")
     lines = budget(problem, amplitudes)
+    check = simulated_check(problem, amplitudes, lines, samples, seed, progress)
+    if check.cause:
+        warnings.warn(check._warning(), DisagreementWarning, stacklevel=2)
+    return check
+
+
+def simulated_check(
+    problem: Problem,
+    amplitudes: np.ndarray,
+    lines: Budget,
+    samples: int,
+    seed: int,
+    progress: Callable[[int, int], Any] | None,
+) -> Verification:
+    """Return what `verify` does, for a budget that is known, and without a warning."""
+    fine, rng = refined(problem), np.random.default_rng(seed)
+    rows = -(-samples // (2 * _BATCHES))
     quiet = quiet_run(fine, amplitudes, mixture=True)
-    replayed = _replay(problem, fine, quiet, lines)
+    sizes = problem.system.dimension, fine.system.dimension
+    replay = Replay(lines["noiseless"], float(quiet.errors[0]), *sizes)
 
     statics = [noise for noise in fine.noise if isinstance(noise, Static)]
     drives = _fluctuations(fine, amplitudes, rng, rows)
@@ -163,16 +101,16 @@ def verify(
     infidelity, leakage = means + [quiet.errors @ quiet.weights, quiet.leaks @ quiet.weights]
     k = quiet.inputs.shape[1]
     average = float((k * infidelity + leakage) / (k + 1))
-    result = Verification(float(infidelity), float(stderr), average, len(members), lines, replayed)
-    if not result.agrees:
-        cause = "the mixture of initial states, " if fine.system.mixture else ""
-        warnings.warn(
-            f"Monte Carlo gives {infidelity:.3e} ± {stderr:.1e}, but the budget {lines.total:.3e}. "
-            f"Trust Monte Carlo: the budget leaves out {cause}higher orders and higher levels.",
-            DisagreementWarning,
-            stacklevel=2,
-        )
-    return result
+    check = Verification(
+        infidelity=float(infidelity),
+        stderr=float(stderr),
+        average=average,
+        samples=len(members),
+        budget=lines,
+        replay=replay,
+        virtual_z=phases_of(fine, quiet.goals[..., 0]),
+    )
+    return dataclasses.replace(check, cause=likely_cause(check, fine, amplitudes, quiet))
 
 
 def _fluctuations(

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis.budget import budget
-from ..analysis.verify import Verification, verify
+from ..analysis.verification import Verification
+from ..analysis.verify import verify
 from ..io.export import to_openqasm
 from ..io.files import refuse_existing, write_atomically
 from ..io.parameters import MODELS, read_problem, starter
@@ -78,6 +79,8 @@ def run_verify(options: Namespace) -> int:
         "average_gate_infidelity": check.average,
         "noiseless_on_finer_model": check.replay.finer,
         "samples": check.samples,
+        "cause": check.cause,
+        "virtual_z": check.virtual_z,
     }
     print(json.dumps(summary) if options.json else f"{check.budget}\n\n{check}")
     return 0

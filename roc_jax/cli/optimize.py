@@ -1,11 +1,14 @@
 """The command `optimize`: a search that can be stopped at any time, and resumed."""
 
 import contextlib
+import functools
+import itertools
 import signal
 import sys
 import threading
+import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +20,7 @@ from ..io.progress import ProgressBar
 from ..io.pulses import read_pulse, write_pulse
 from ..io.report import write_report
 from ..io.results import save
-from ..search.field import Progress
+from ..search.field import Progress, Stored
 from ..search.optimize import optimize
 from ..spec.problem import Problem
 from .commands import OVERWRITE, checked, problem_of
@@ -30,16 +33,38 @@ class _Folder(Checkpoint):
         super().__init__(folder / "checkpoint.roc", overwrite=overwrite)
         self.folder, self.problem = folder, problem
 
-    def restore(self, identity: dict[str, Any]) -> dict[str, np.ndarray]:
+    def restore(self, adopt: Callable[[Stored], None]) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
-        return super().restore(identity)
+        super().restore(adopt)
 
     def close(self, progress: Progress) -> None:
-        if progress.iterations and np.isfinite(progress.objective):
-            super().close(progress)
-            write_pulse(self.folder / "pulse.csv", self.problem, progress.pulse, overwrite=True)
-            for stale in ("result.roc", "report.html"):
-                (self.folder / stale).unlink(missing_ok=True)
+        if not (progress.iterations and np.isfinite(progress.objective)):
+            return
+        super().close(progress)
+        path = self.folder / "pulse.csv"
+        self._attempt(path, lambda: write_pulse(path, self.problem, progress.pulse, overwrite=True))
+        for name in ("result.roc", "report.html"):  # These describe an earlier pulse.
+            stale = self.folder / name
+            self._attempt(stale, functools.partial(stale.unlink, missing_ok=True))
+
+
+def _written(path: Path, write: Callable[..., None]) -> Path:
+    """Write a file, or one beside it if it cannot be replaced, as when a spreadsheet holds it."""
+    try:
+        write(path, overwrite=True)
+        return path
+    except OSError as error:
+        if not path.exists():
+            raise
+        beside = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
+        other = next(each for each in beside if not each.exists())
+        write(other, overwrite=False)
+        warnings.warn(
+            f"{path} could not be replaced ({error.strerror or error}), and is out of date. "
+            f"The new one is {other}.",
+            stacklevel=1,
+        )
+        return other
 
 
 @contextlib.contextmanager
@@ -86,18 +111,25 @@ def run_optimize(options: Namespace) -> int:
     print(result)
     if result.status == "failed":
         return 1
-    write_pulse(folder / "pulse.csv", problem, result.pulse, overwrite=True)
+    table = _written(
+        folder / "pulse.csv", functools.partial(write_pulse, problem=problem, pulse=result.pulse)
+    )
     if result.status == "interrupted":
         advice = "Run the same command again to resume."
-        print(f"roc-jax: interrupted. The best pulse is in {folder}. {advice}", file=sys.stderr)
+        print(f"roc-jax: interrupted. The best pulse is in {table}. {advice}", file=sys.stderr)
         return 128 + (received or [signal.SIGINT])[0]
-    save(folder / "result.roc", result, overwrite=True)
+    record = _written(folder / "result.roc", functools.partial(save, result=result))
     check = checked(problem, result.pulse, options.quiet) if options.verify else None
     title = f"Pulse for {Path(options.problem).name}"
-    write_report(folder / "report.html", result, check, title=title, overwrite=True)
-    Path(store.path).unlink(missing_ok=True)
-    print(f"\n{check}" if check else "", end="\n" * bool(check))
-    print(f"\nWrote pulse.csv, result.roc and report.html to {folder}.")
+    page = _written(
+        folder / "report.html",
+        functools.partial(write_report, result=result, verification=check, title=title),
+    )
+    with contextlib.suppress(OSError):  # A checkpoint that stays only repeats this result.
+        Path(store.path).unlink()
+    if check:
+        print(f"\n{check}")
+    print(f"\nWrote {table.name}, {record.name} and {page.name} to {folder}.")
     if not check:
-        print(f"Check it: roc-jax verify {options.problem} {folder / 'pulse.csv'}")
+        print(f"For a check with more samples: roc-jax verify {options.problem} {table}")
     return 0 if result.success else 1

@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,8 @@ from ..engines.task import Channel, Order, Outcome, Source, Task, Term
 from ..spec.noise import ControlGain, Correlated, Coupling, HigherOrder, Joint, Lindblad, Static
 from ..spec.problem import Problem
 from ..spec.spectra import White
-from ..spec.targets import Sensing
+from ..spec.structure import Structure, has_traced_fields
+from ..spec.targets import AbstractTarget, Sensing
 
 
 class Recipe(NamedTuple):
@@ -187,16 +189,30 @@ def escaped(states: Complex[Array, "d k"], span: Complex[Array, "d k"]) -> Float
     return square(states - span @ (span.conj().T @ states)) / span.shape[1]
 
 
-def goal_of(problem: Problem, final: Complex[Array, "d k"]) -> Complex[Array, "d k"]:
-    return problem.target.goal(problem.system.subspace, jax.lax.stop_gradient(final))
+class Aim(eqx.Module):
+    """What compiled code needs to score the final states.
 
+    `traced_target` is a user's target whose fields are traced. Any other is part of the structure.
+    """
 
-def noiseless_error(
-    problem: Problem, signal: tuple[int, float] | None, final: Array, jets: Array
-) -> Float[Array, ""]:
-    if signal is not None:
-        return 1 - variance(jets[signal[0]], final) / signal[1]
-    return variance(final, goal_of(problem, final))
+    structure: Structure = eqx.field(static=True)
+    traced_target: AbstractTarget | None
+
+    def __init__(self, problem: Problem) -> None:
+        self.structure = Structure(problem)
+        self.traced_target = problem.target if has_traced_fields(problem.target) else None
+
+    def goal(self, final: Complex[Array, "d k"]) -> Complex[Array, "d k"]:
+        problem = self.structure.problem
+        target = self.traced_target or problem.target
+        return target.goal(problem.system.subspace, jax.lax.stop_gradient(final))
+
+    def error(self, signal: tuple[int, float] | None, final: Array, jets: Array) -> Array:
+        """Return the noiseless line: a gate's infidelity, or a sensor's shortfall."""
+        if signal is not None:
+            jet, best_response = signal
+            return 1 - variance(jets[jet], final) / best_response
+        return variance(final, self.goal(final))
 
 
 def unit_lines(recipes: tuple[Recipe, ...], outcome: Outcome, outside: bool = False) -> list[Array]:

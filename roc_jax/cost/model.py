@@ -18,6 +18,7 @@ from ..spec import checks
 from ..spec.grid import Amplitudes
 from ..spec.line import filtered
 from ..spec.problem import Problem, grid_of
+from ..spec.structure import Structure
 from .lowering import Lowered, lower
 
 _SPARE = 8
@@ -57,18 +58,13 @@ class Model(eqx.Module):
         return Model(plan, self.gains, self.kernel, self.reach, self.oversample, single=True)
 
 
-def _skeleton(structure: Any) -> Problem:
-    """Return a problem at unit strengths. All that a plan depends on is in its structure."""
-    return jax.tree.unflatten(structure, [np.float64(1)] * structure.num_leaves)
-
-
 @functools.lru_cache(maxsize=32)
-def _lowered(structure: Any, view: str) -> Lowered:
-    return lower(_skeleton(structure), view)
+def lowered_structure(structure: Structure, view: str) -> Lowered:
+    return lower(structure.problem, view)
 
 
 def lowered_of(problem: Problem, view: str) -> Lowered:
-    return _lowered(jax.tree.structure(problem), view)
+    return lowered_structure(Structure(problem), view)
 
 
 def _usual_reach(problem: Problem, gains: np.ndarray, kernel: np.ndarray | None) -> np.ndarray:
@@ -87,8 +83,10 @@ def _usual_reach(problem: Problem, gains: np.ndarray, kernel: np.ndarray | None)
 
 
 @functools.lru_cache(maxsize=32)
-def _model(structure: Any, view: str, engine: AbstractEngine, purpose: str, wider: float) -> Model:
-    problem, lowered = _skeleton(structure), _lowered(structure, view)
+def _model(
+    structure: Structure, view: str, engine: AbstractEngine, purpose: str, wider: float
+) -> Model:
+    problem, lowered = structure.problem, lowered_structure(structure, view)
     line = problem.line
     kernel = line.kernel(problem.system.names, problem.steps, problem.step) if line else None
     reach = _usual_reach(problem, lowered.gains, kernel)
@@ -104,7 +102,7 @@ def model_of(
     """Return the model for the usual amplitudes, or for `wider` times as large ones."""
     engine = FastEngine() if engine is None else engine
     checks.as_instance(engine, AbstractEngine, "engine", "an engine such as ReferenceEngine()")
-    return _model(jax.tree.structure(problem), view, engine, purpose, wider)
+    return _model(Structure(problem), view, engine, purpose, wider)
 
 
 def models_for(

@@ -15,8 +15,8 @@ from ..spec import checks
 from ..spec.noise import HigherOrder, Static
 from ..spec.problem import Problem, amplitudes_of
 from . import lowering
-from .model import lowered_of, models_for
-from .terms import Term, Terms, weighted_sum
+from .model import Model, lowered_of, models_for
+from .terms import Term, own_value, terms_of, weighted_sum
 
 
 class Row(NamedTuple):
@@ -55,26 +55,48 @@ class AbstractObjective(eqx.Module):
 
     @abc.abstractmethod
     def _layout(self, problem: Problem) -> tuple[str, list[Row]]:
-        """Return the view of the problem that it needs, and the rows after the noiseless error."""
+        """Return the view of the problem that it needs, and a row for each noise."""
 
     def __call__(
         self, problem: Problem, amplitudes: Any, engine: AbstractEngine | None = None
     ) -> Float[Array, ""]:
         amplitudes = amplitudes_of(problem, amplitudes, "amplitudes").astype(float)
         view, rows = layout_of(self, problem)
-        weights = [row.factor * row.weight for row in rows]
+        built_in = rows[: len(rows) - len(self.terms)]
+        weights = [row.factor * row.weight for row in built_in]
         xp: Any = jnp if any(map(checks.is_traced, weights)) else np
-        terms = Terms(problem, models_for(problem, amplitudes, view, engine), view, self.terms)
-        return weighted_sum(amplitudes, xp.array(weights), terms)
+
+        def plan(problem: Problem, view: str) -> tuple[Model, ...]:
+            return models_for(problem, amplitudes, view, engine)
+
+        terms = terms_of(problem, view, is_guarded(self, problem), plan)
+        total = weighted_sum(amplitudes, xp.array(weights), terms)
+        # The user's terms stay outside of the compiled code, which would freeze what they read.
+        for (name, function), row in zip(self.terms, rows[len(built_in) :], strict=True):
+            total += row.weight * own_value(name, function, amplitudes)
+        return total
+
+
+def _truncation_weight(objective: AbstractObjective, problem: Problem) -> Any:
+    truncation = problem.truncation
+    return objective.weights.get("truncation", truncation.penalty) if truncation else 0
+
+
+def is_guarded(objective: AbstractObjective, problem: Problem) -> bool:
+    """Tell whether the objective has a term for the population of the top levels."""
+    weight = _truncation_weight(objective, problem)
+    return bool(checks.is_traced(weight) or weight > 0)
 
 
 def layout_of(objective: AbstractObjective, problem: Problem) -> tuple[str, list[Row]]:
     """Return an objective's view of a problem, and all of its rows with the user's weights."""
     view, rows = objective._layout(problem)
+    if is_guarded(objective, problem):
+        rows.append(Row("truncation", 1.0, _truncation_weight(objective, problem)))
     rows = [Row("noiseless"), *rows, *(Row(name) for name, _ in objective.terms)]
     names = [row.name for row in rows]
     checks.check_unique(names, "the terms of the objective")
-    guard = ["truncation"] if problem.truncation and view != "paper" else []
+    guard = ["truncation"] if problem.truncation else []
     checks.check_known(objective.weights, dict.fromkeys(names + guard), "weights", "term")
     return view, [row._replace(weight=objective.weights.get(row.name, row.weight)) for row in rows]
 
@@ -97,12 +119,9 @@ class Infidelity(AbstractObjective):
         super().__init__(weights, terms)
 
     def _layout(self, problem: Problem) -> tuple[str, list[Row]]:
-        guard = problem.truncation
-        penalty = self.weights.get("truncation", guard.penalty if guard else 0)
-        guarded = guard is not None and (checks.is_traced(penalty) or penalty > 0)
-        view = "guarded" if guarded else "cost"
+        view = "guarded" if is_guarded(self, problem) else "cost"
         rows = [Row(n.name, size**2 * power) for n, size, power in _sizes_and_powers(problem, view)]
-        return view, rows + [Row("truncation", 1.0, penalty)] * bool(guarded)
+        return view, rows
 
 
 class PaperObjective(AbstractObjective):
@@ -111,6 +130,9 @@ class PaperObjective(AbstractObjective):
     D is the directional derivative of U(T) for a static noise. For a correlated one it is
     −2 U ∬_{t₁ > t₂} C(t₁ − t₂) Ẽ(t₁) Ẽ(t₂), at unit power. `weights` are the λ. A noise that is not
     named gets the λ that makes its term the mean square change of U(T) over all d states.
+
+    A problem's truncation adds its top population, as it does to `Infidelity`. The weight
+    `{"truncation": 0}` leaves the paper's formula alone.
     """
 
     def _layout(self, problem: Problem) -> tuple[str, list[Row]]:

@@ -1,17 +1,17 @@
 """Checkpoints, from which a search resumes exactly."""
 
+import copy
 import os
 import time
-from typing import Any
+import warnings
+from collections.abc import Callable
 
-import numpy as np
-
-from ..search.field import AbstractStore, Progress, state_of
+from ..search.field import AbstractStore, ForeignSearch, Progress, Stored, state_of
 from ..spec import checks
 from .archive import blaming, read_archive, write_archive
 from .files import PathLike
 
-VERSION = 1
+VERSION = 2
 
 
 class Checkpoint(AbstractStore):
@@ -25,39 +25,33 @@ class Checkpoint(AbstractStore):
         self.path, self.overwrite = os.fspath(path), overwrite
         self.every = checks.as_number(every, "every", minimum=0)
         self._due = 0.0
+        self._unwritten: set[str] = set()
 
-    def restore(self, identity: dict[str, Any]) -> dict[str, np.ndarray]:
+    def restore(self, adopt: Callable[[Stored], None]) -> None:
         if not os.path.isdir(folder := os.path.dirname(self.path) or "."):
             raise FileNotFoundError(f"the folder {folder} does not exist")
         if not os.path.lexists(self.path):
-            return {}
+            return
         try:
-            return self._read(identity)
+            document, arrays = read_archive(self.path, "checkpoint", VERSION)
+            with blaming(self.path, "checkpoint"):
+                adopt(Stored(document["version"], document["search"], arrays))
+        except ForeignSearch as difference:
+            if not self.overwrite:
+                raise ValueError(
+                    f"{self.path} belongs to another search, with a different {difference}: "
+                    "repeat that search to resume it, or remove the file"
+                ) from None
         except ValueError:
-            if self.overwrite:
-                return {}
-            raise
+            if not self.overwrite:
+                raise
 
-    def is_foreign(self, identity: dict[str, Any]) -> bool:
-        try:
-            if os.path.lexists(self.path):
-                self._read(identity)
-        except ValueError:
-            return True
-        return False
-
-    def _read(self, identity: dict[str, Any]) -> dict[str, np.ndarray]:
-        document, arrays = read_archive(self.path, "checkpoint", VERSION)
-        with blaming(self.path, "checkpoint"):
-            changed = [
-                name for name in identity if _differ(identity[name], document["search"][name])
-            ]
-        if changed:
-            raise ValueError(
-                f"{self.path} belongs to another search, with a different {changed[0]}: "
-                "repeat that search to resume it, or remove the file"
-            )
-        return arrays
+    def for_search(self, number: int) -> "Checkpoint":
+        sibling = copy.copy(self)
+        if number:
+            stem, suffix = os.path.splitext(self.path)
+            sibling.path = f"{stem}-{number}{suffix}"
+        return sibling
 
     def __call__(self, progress: Progress) -> None:
         if time.monotonic() >= self._due:
@@ -68,11 +62,21 @@ class Checkpoint(AbstractStore):
     def close(self, progress: Progress) -> None:
         identity, arrays = state_of(progress)
         if arrays:
-            write_archive(self.path, "checkpoint", VERSION, {"search": identity}, arrays, True)
+            document = {"search": identity}
+            self._attempt(
+                self.path,
+                lambda: write_archive(self.path, "checkpoint", VERSION, document, arrays, True),
+            )
 
-
-def _differ(mine: Any, stored: Any) -> bool:
-    """Compare numbers loosely enough for another machine's rounding."""
-    if isinstance(mine, list) and mine and isinstance(mine[0], float):
-        return len(mine) != len(stored) or not np.allclose(mine, stored, rtol=1e-5, atol=1e-13)
-    return bool(mine != stored)
+    def _attempt(self, path: PathLike, write: Callable[[], None]) -> None:
+        """Write a file on the way. A full disk or a locked file must not end the search."""
+        try:
+            write()
+        except OSError as error:
+            if (name := os.fspath(path)) not in self._unwritten:
+                self._unwritten.add(name)
+                warnings.warn(
+                    f"{name} could not be written ({error.strerror or error}). The search goes "
+                    "on, and will try again.",
+                    stacklevel=2,
+                )

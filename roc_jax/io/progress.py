@@ -44,6 +44,8 @@ class ProgressBar(AbstractCallback):
 
     def __init__(self, stream: TextIO | None = None) -> None:
         self._meter = Meter("search", stream)
+        self._stream = stream
+        self._check: Meter | None = None
 
     def __call__(self, progress: Progress) -> None:
         note = f"best {progress.objective:.3e}, starts left: {progress.starts}"
@@ -51,3 +53,11 @@ class ProgressBar(AbstractCallback):
 
     def close(self, progress: Progress) -> None:
         self._meter.close()
+
+    def checking(self, done: int, total: int) -> None:
+        if done < total:
+            self._check = self._check or Meter("check", self._stream)
+            self._check(done, total)
+        elif self._check is not None:
+            self._check.close()
+            self._check = None

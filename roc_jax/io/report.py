@@ -8,7 +8,7 @@ from typing import Any
 
 from .. import plot
 from ..analysis.display import Table
-from ..analysis.verify import Verification
+from ..analysis.verification import Verification
 from ..search.result import Result
 from ..spec import checks
 from ..spec.noise import Correlated
@@ -44,7 +44,10 @@ def write_report(
     title: str = "Pulse report",
     overwrite: bool = False,
 ) -> None:
-    """Write a page with a result's budget, waveform, convergence, filter functions and settings."""
+    """Write a page with a result's check, budget, waveform, filter functions and settings.
+
+    A `verification` with more samples takes the place of the result's own short check.
+    """
     checks.as_instance(result, Result, "result", "a Result")
     checks.as_instance(verification, Verification | None, "verification", "what verify returns")
     problem, pulse, system = result.problem, result.pulse, result.problem.system
@@ -71,12 +74,19 @@ def write_report(
         ("limits", ", ".join(type(limit).__name__ for limit in problem.limits) or "bounds only"),
         ("software", ", ".join(f"{name} {version}" for name, version in result.versions.items())),
     ]
-    check = "<p>Not run. The budget is of leading order: confirm it with <code>verify</code>.</p>"
+    check = verification or result.check
+    if check is None:
+        headline = f"Budget <b>{result.budget.total:.3e}</b>, not checked"
+        checked = "<p>Not run. The budget is of leading order: run <code>verify</code>.</p>"
+    else:
+        headline = f"Checked infidelity <b>{check.infidelity:.3e}</b> ± {check.stderr:.1e}"
+        checked = check._repr_html_()
     body = [
         f"<h1>{html.escape(title)}</h1>",
-        f"<p>Expected infidelity <b>{result.budget.total:.3e}</b></p>",
+        f"<p>{headline}</p>",
+        "" if result.success else f"<p><b>{html.escape(result.message)}</b></p>",
+        *("<h2>Monte Carlo check</h2>", checked),
         *("<h2>Error budget</h2>", result.budget._repr_html_()),
-        *("<h2>Monte Carlo check</h2>", verification._repr_html_() if verification else check),
         *("<h2>Plots</h2>", *pictures),
         *("<h2>Search</h2>", result._summary().html()),
         *("<h2>Problem</h2>", Table(("dimension", str(system.dimension)), settings, False).html()),

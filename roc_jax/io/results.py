@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ..analysis.budget import Budget
-from ..analysis.verify import Replay
+from ..analysis.verification import Replay, Verification
 from ..search.result import History, Result
 from ..spec import checks
 from ..spec.problem import amplitudes_of
@@ -15,11 +15,20 @@ from .encoding import decode, encode
 from .files import PathLike
 from .samples import as_data
 
-VERSION = 1
+VERSION = 2
 
 
-def _fields(record: Result | Budget | History) -> dict:
+def _fields(record: Result | Budget | History | Verification) -> dict:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def _check_as_data(check: Verification) -> dict:
+    return _fields(check) | {"budget": _fields(check.budget), "replay": check.replay._asdict()}
+
+
+def _check_from_data(data: dict) -> Verification:
+    data["budget"], data["replay"] = Budget(**data["budget"]), Replay(**data["replay"])
+    return Verification(**data)
 
 
 def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
@@ -30,7 +39,8 @@ def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
         "problem": as_data(result.problem, amplitudes),
         "pulse": amplitudes,
         "budget": _fields(result.budget),
-        "replay": result.replay._asdict(),
+        "replay": result.replay and result.replay._asdict(),
+        "check": result.check and _check_as_data(result.check),
         "history": _fields(result.history),
     }
     arrays: dict[str, np.ndarray] = {}
@@ -45,6 +55,7 @@ def load(path: PathLike) -> Result:
         parts = {name: decode(value, arrays) for name, value in document["result"].items()}
         problem = parts["problem"]
         parts["pulse"] = Pulse(amplitudes_of(problem, parts["pulse"]), problem.duration)
-        for name, kind in (("budget", Budget), ("replay", Replay), ("history", History)):
-            parts[name] = kind(**parts[name])
+        parts["budget"], parts["history"] = Budget(**parts["budget"]), History(**parts["history"])
+        parts["replay"] = parts["replay"] and Replay(**parts["replay"])
+        parts["check"] = parts.get("check") and _check_from_data(parts["check"])  # Since format 2.
         return Result(**parts)

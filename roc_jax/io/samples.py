@@ -8,6 +8,7 @@ import numpy as np
 from ..analysis.simulate import simulate
 from ..spec.line import Line, StepResponse
 from ..spec.problem import Problem, Truncation
+from ..spec.refine import refined
 from ..spec.spectra import AbstractSpectrum
 from ..spec.spectrum_table import SpectrumTable
 from ..spec.targets import SampledTarget
@@ -47,7 +48,7 @@ def as_data(problem: Problem, amplitudes: np.ndarray) -> Problem:
             line=problem.line,
             limits=(),
             instrument=None,
-            target=guard.finer.target if is_built_in(problem.target) else problem.target,
+            target=refined(problem).target,
         )
         changes["truncation"] = Truncation(guard.top, as_data(finer, amplitudes), guard.penalty)
     return problem.replace(**changes)

@@ -55,7 +55,8 @@ def durations(scan: DurationScan, *, ax: "Axes | None" = None) -> "Axes":
     checks.as_instance(scan, DurationScan, "scan", "a DurationScan")
     ax = axes(ax)
     ax.semilogy(scan.durations, scan.totals, "o-")
-    ax.semilogy(scan.duration, scan.best.budget.total, "*", ms=15, label="chosen")
+    chosen = scan.totals[scan.results.index(scan.best)]
+    ax.semilogy(scan.duration, chosen, "*", ms=15, label="chosen")
     ax.set(xlabel=time_label("duration", scan.best.problem.time_unit), ylabel="infidelity")
     ax.legend()
     return ax

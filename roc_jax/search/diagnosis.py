@@ -1,62 +1,157 @@
-"""Why a search ended, in words."""
+"""How a search ended, judged on the pulse that it returns, and why."""
 
+from typing import NamedTuple
+
+import jax
 import numpy as np
 
 from ..analysis.budget import Budget
+from ..analysis.verification import Verification
+from ..cost.terms import Terms
 from ..spec.pulse import Pulse
 from ..spec.targets import Sensing
 from .field import Field
 from .run import Status
 
-_MISSED = 1e-2
+# A pulse with a larger error is no success.
+_LARGEST_ERROR = 1e-2
+# Bounds are blamed if widening them by a tenth would remove a fiftieth of the error or more.
+_LEAST_GAIN_FROM_BOUNDS = 0.2
+
+
+class Played(NamedTuple):
+    """The pulse that a search returns, and its budget before it was rounded, if it was.
+
+    `unplayable` says why it could not be rounded for the instrument.
+    """
+
+    pulse: Pulse
+    budget: Budget
+    unrounded: Budget | None = None
+    unplayable: str | None = None
+
+
+class Verdict(NamedTuple):
+    status: str
+    message: str
 
 
 def diagnose(
-    field: Field, leader: int, pulse: Pulse, budget: Budget, interrupted: bool
-) -> tuple[str, str]:
-    """Return a result's status and its message."""
-    job, run, error = field.job, field.runs[leader], budget["noiseless"]
+    field: Field, played: Played, check: Verification | None, interrupted: bool
+) -> Verdict:
+    job, run = field.job, field.runs[field.leader()]
     count = f"{int(run.count)} iterations"
     if interrupted:
-        return "interrupted", f"The search was interrupted. Its best start had taken {count}."
-    if run.status == Status.FAILED:
-        return "failed", f"Every start failed at once: {_why_not_finite(field, leader)}."
-    if job.schedule is not None and not job.schedule.met(run.terms[0]):
-        shortfall = (
-            f"The noiseless fidelity is {1 - error:.6f}, below the floor {job.schedule.floor}"
-        )
-        return "missed", f"{shortfall}: {_why_missed(field, leader, pulse, budget)}."
-    if error > _MISSED and not isinstance(job.terms.problem.target, Sensing):
-        shortfall = f"The target was missed, with a noiseless error of {error:.3g}"
-        return "missed", f"{shortfall}: {_why_missed(field, leader, pulse, budget)}."
-    if run.status == Status.REACHED:
-        return "reached", f"The objective fell to {job.stop.cost:g} or less in {count}."
+        message = f"The search was interrupted. Its best start had taken {count}."
+        return Verdict("interrupted", message)
+    if not np.isfinite(run.value):
+        return Verdict("failed", f"Every start failed: {_why_not_finite(field)}.")
+    if shortfall := _shortfall(field, played, check):
+        return Verdict("missed", shortfall)
+
+    if run.status == Status.RUNNING:
+        return Verdict("iterations", f"The best start was still gaining at the limit of {count}.")
     if run.status == Status.STALLED:
-        return "converged", f"The best start no longer gained after {count}."
-    return "iterations", f"The best start was still gaining at the limit of {count}."
+        return Verdict("converged", f"The best start no longer gained after {count}.")
+    fell = f"The objective fell to {job.stop.cost:g} or less in {count}"
+    if played.unrounded and played.budget.total > max(job.stop.cost, played.unrounded.total):
+        return Verdict("converged", f"{fell}, but rounding leaves {played.budget.total:.3g}.")
+    if check and not check.agrees and check.infidelity > max(job.stop.cost, check.budget.total):
+        return Verdict("converged", f"{fell}, but the check finds {check.infidelity:.3g}.")
+    return Verdict("reached", f"{fell}.")
 
 
-def _why_not_finite(field: Field, leader: int) -> str:
-    amplitudes, penalty = field.job.shaping(field.runs[leader].best)
-    if not np.isfinite(amplitudes).all():
+def _shortfall(field: Field, played: Played, check: Verification | None) -> str | None:
+    """Return why the pulse is no success, if it is none."""
+    schedule, budget = field.job.schedule, played.budget
+    noiseless = budget["noiseless"]
+    # A sensor's noiseless line is its distance from an ideal that no bounded pulse reaches.
+    senses = isinstance(field.job.terms.problem.target, Sensing)
+
+    if played.unplayable:
+        return f"The target was missed, since the pulse could not be rounded: {played.unplayable}."
+    if schedule is not None and not schedule.met(noiseless):
+        reason = _why_missed(field, played, allowed=1 - schedule.floor)
+        return (
+            f"The noiseless fidelity is {1 - noiseless:.6f}, below the floor {schedule.floor}: "
+            f"{reason}."
+        )
+    if noiseless > _LARGEST_ERROR and not senses:
+        reason = _why_missed(field, played, allowed=_LARGEST_ERROR)
+        return f"The target was missed, with a noiseless error of {noiseless:.3g}: {reason}."
+
+    error, kind = (check.infidelity, "a checked error") if check else (budget.total, "a budget")
+    if senses:
+        error -= check.replay.finer if check else noiseless
+    if error <= _LARGEST_ERROR:
+        return None
+    if check and check.cause:
+        reason = check.cause
+    else:
+        largest = max(list(budget)[senses:], key=budget.__getitem__)
+        reason = f"its largest line is {largest!r}, so {_remedy(field)}"
+    return f"The target was missed, with {kind} of {error:.3g}: {reason}."
+
+
+def _remedy(field: Field) -> str:
+    if field.runs[field.leader()].status == Status.RUNNING:
+        return "allow more iterations"
+    return "check the noises' units, or try another duration or more starts"
+
+
+def _why_not_finite(field: Field) -> str:
+    run, shaping = field.runs[field.leader()], field.job.shaping
+    shaped = shaping(run.best)
+    if not np.isfinite(shaped.amplitudes).all():
         return "the pulse's shape gives NaN or infinity"
-    if not np.isfinite(penalty):
-        return "no pulse near it keeps to all bounds and limits together"
-    if not field.job.terms.models[-1].covers(amplitudes):
+    if shaped.excess > 0:
+        shape = type(shaping.shape).__name__
+        return f"no pulse of the shape {shape} was found that keeps to all bounds and limits"
+    if not field.job.terms.models[-1].covers(shaped.amplitudes):
         return "its amplitudes are too large for a control without bounds; give it bounds"
-    names = [name for name, _ in field.job.terms.custom]
+    names = [term.name for term in field.job.terms.custom]
     return f"the objective or its gradient is not finite; check the terms {names} and the shape"
 
 
-def _why_missed(field: Field, leader: int, pulse: Pulse, budget: Budget) -> str:
-    shaping, run = field.job.shaping, field.runs[leader]
+def _why_missed(field: Field, played: Played, allowed: float) -> str:
+    """Return why the noiseless error is above what is allowed."""
+    job, run = field.job, field.runs[field.leader()]
+    if played.unrounded and played.unrounded["noiseless"] <= allowed:
+        return "rounding spoils the pulse, so give the instrument more bits or a smaller full_scale"
     if run.status == Status.RUNNING:
         return "it ran out of iterations, so allow more"
-    grid, amplitudes = shaping.grid, pulse.amplitudes
-    room = np.minimum(amplitudes - grid.lower, grid.upper - amplitudes) / grid.scale
-    share = (room < 0.02).any(axis=1).mean()
-    if share > 0.5 or shaping.load(amplitudes) > 0.97:
+
+    weights = job.weights * np.where(job.governs > 0, run.scale, 1)
+    noiseless, *rivals = run.terms * weights
+    if sum(rivals) > noiseless:
+        name = job.names[1 + np.argmax(rivals)]
+        return (
+            f"the term {name!r} outweighs the target, so check its units or lower its weight; "
+            "a LambdaSchedule does that for the noises"
+        )
+    if _held_back_by_limits(field):
         return "the pulse presses against its bounds or limits, so widen them or allow more time"
-    if budget.total > 2 * budget["noiseless"]:
-        return "the noises outweigh the target, so check their units or use a LambdaSchedule"
-    return "the controls may be unable to reach it in this time; try a longer pulse or more starts"
+    return (
+        "the controls may be unable to reach it in this time and shape; check their operators, "
+        "or try a longer pulse or more starts"
+    )
+
+
+def _held_back_by_limits(field: Field) -> bool:
+    """Tell whether the noiseless error would fall if the pulse could pass its bounds or limits.
+
+    A pulse also sits on its bounds where they do not matter, so the gradient decides.
+    """
+    job, leader = field.job, field.leader()
+    grid, amplitudes = job.shaping.grid, field.pulse(leader).amplitudes
+    only_noiseless = np.eye(len(job.weights))[0]
+    terms, slope = jax.device_get(_with_gradient(job.terms, amplitudes, only_noiseless))
+
+    at_lower = (amplitudes - grid.lower < 0.02 * grid.scale) & (slope > 0)
+    at_upper = (grid.upper - amplitudes < 0.02 * grid.scale) & (slope < 0)
+    pressing = at_lower | at_upper | bool(job.shaping.load(amplitudes) > 0.97)
+    gain = np.sum(abs(slope) * pressing * grid.scale)
+    return bool(gain > _LEAST_GAIN_FROM_BOUNDS * terms[0])
+
+
+_with_gradient = jax.jit(Terms.with_gradient)

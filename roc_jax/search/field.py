@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +11,8 @@ import numpy as np
 from ..spec.pulse import Pulse
 from .executors import Runner, going
 from .run import Job, Run, Status, begin
+
+Identity = dict[str, Any]
 
 
 @dataclass
@@ -41,10 +43,12 @@ class Field:
                     self.rows[index] = np.zeros((0, 2 + len(self.job.weights)))
                     self.runs[index] = self.fresh(index)
             waiting = {i: self.runs[i] for i in self.alive if going(self.runs[i], until)}
-            for index, run, rows in runner(waiting, until):
-                # An interrupt may come between these lines: spare rows are cut off when read.
-                self.rows[index] = np.r_[self.history(index), rows]
-                self.runs[index] = run
+            for report in runner(waiting, until):
+                if report is not None:
+                    index, run, rows = report
+                    # An interrupt may come between these lines: spare rows are cut off when read.
+                    self.rows[index] = np.r_[self.history(index), rows]
+                    self.runs[index] = run
                 yield
             ended = (self.runs[index] for index in self.alive)
             if any(run.status == Status.REACHED and run.count <= until for run in ended):
@@ -98,7 +102,7 @@ class Field:
 class Progress:
     """What a callback sees of a running search."""
 
-    def __init__(self, field: Field, identity: dict[str, Any]) -> None:
+    def __init__(self, field: Field, identity: Identity) -> None:
         self._field, self._identity = field, identity
 
     @property
@@ -137,19 +141,34 @@ class AbstractCallback(abc.ABC):
     def close(self, progress: Progress) -> None:  # noqa: B027
         """Is called once, when the search ends or is interrupted."""
 
+    def checking(self, done: int, total: int) -> None:  # noqa: B027
+        """Is called while the pulse is checked, after `close`. The last call has done == total."""
+
+
+class Stored(NamedTuple):
+    """A search as a checkpoint of some format `version` holds it."""
+
+    version: int
+    identity: Identity
+    arrays: dict[str, np.ndarray]
+
+
+class ForeignSearch(Exception):
+    """What is stored belongs to another search. The message names what differs."""
+
 
 class AbstractStore(AbstractCallback):
     """A callback that keeps a search's state, and hands it back when the search runs again."""
 
     @abc.abstractmethod
-    def restore(self, identity: dict[str, Any]) -> dict[str, np.ndarray]:
-        """Return the stored arrays, if there are any. Refuse those of another search."""
+    def restore(self, adopt: Callable[[Stored], None]) -> None:
+        """Call `adopt` with what is stored, if anything is. It may raise `ForeignSearch`."""
 
-    def is_foreign(self, identity: dict[str, Any]) -> bool:
-        """Tell whether what is stored belongs to another search."""
-        return False
+    @abc.abstractmethod
+    def for_search(self, number: int) -> "AbstractStore":
+        """Return the store for one of the searches of a scan, which count from zero."""
 
 
-def state_of(progress: Progress) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def state_of(progress: Progress) -> tuple[Identity, dict[str, np.ndarray]]:
     """Return what identifies a search, and its state."""
     return progress._identity, progress._field.arrays()

@@ -1,33 +1,36 @@
 """The search, from its arguments to its result."""
 
 import contextlib
+import dataclasses
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 
 from ..analysis.budget import budget
-from ..analysis.verify import replay
-from ..cost.model import model_of, models_for
-from ..cost.objectives import AbstractObjective, Infidelity, layout_of
-from ..cost.terms import Terms
-from ..engines.choice import LARGEST_ALWAYS_DENSE
-from ..engines.columns import ColumnEngine
+from ..analysis.verification import DisagreementWarning
+from ..cost.model import Model, model_of, models_for
+from ..cost.objectives import AbstractObjective, Infidelity, is_guarded, layout_of
+from ..cost.terms import OwnTerm, own_value, terms_of
 from ..engines.task import AbstractEngine
 from ..spec import checks
+from ..spec.content import code_digest
 from ..spec.problem import Problem, amplitudes_of, proposed_orders
 from ..spec.pulse import Pulse
 from ..spec.rounding import rounded
+from ..spec.shapes import CustomShape
 from ..spec.size import MAX_STARTS, check_memory, check_size
-from .diagnosis import diagnose
+from .check import final_check, refuse_uncheckable
+from .diagnosis import Played, diagnose
 from .executors import AbstractExecutor, default_executor
 from .field import AbstractCallback, AbstractStore, Field, Progress
 from .interrupts import held_signals
 from .optimizers import LBFGS, as_optimizer
 from .result import History, Result
-from .resume import resumed
+from .resume import identity_of, resume
 from .run import Job
 from .shaping import Shaping
 from .strategies import Halving, LambdaSchedule, Stop
@@ -68,7 +71,8 @@ def optimize(
         executor: `Threads()`, `Devices()` or `Dask(client)`.
         callbacks: Such as `ProgressBar()` and `Checkpoint(path)`.
 
-    Ctrl-C ends the search, and returns the best pulse so far with the status "interrupted".
+    The search ends with a short Monte Carlo check, `result.check`, and warns if that disagrees with
+    the budget. Ctrl-C ends it early, with the best pulse so far and the status "interrupted".
     """
     began = time.perf_counter()
     checks.as_instance(problem, Problem, "problem", "a Problem")
@@ -94,64 +98,82 @@ def optimize(
     callbacks = checks.as_tuple(callbacks, Callable, "callbacks", "a function of the progress")
     optimizer = LBFGS(effort["memory"]) if optimizer is None else optimizer
     job = job_of(problem, objective, optimizer, schedule, stop, engine, precision)
+    refuse_uncheckable(problem)
+    first_start = None if initial is None else _starting_from(initial, job.shaping)
 
     def start(index: int) -> np.ndarray:
         rng, shaping = np.random.default_rng([seed, index]), job.shaping
-        if initial is not None and index == 0:
-            return shaping.closest(initial)
+        if first_start is not None and index == 0:
+            return first_start
         if problem.proposal is None:
             return np.asarray(problem.shape.random(rng, shaping.grid), float)
         proposed = amplitudes_of(problem, problem.proposal(rng, problem), "the proposed start")
+        if isinstance(problem.shape, CustomShape):  # Only a fit can invert a user's function.
+            return shaping.closest(proposed)
         return np.asarray(problem.shape.guess(proposed, shaping.grid), float)
 
-    def on_columns() -> Field:
-        other = job_of(problem, objective, optimizer, schedule, stop, ColumnEngine(), precision)
-        return Field(other, rungs, start)
-
-    # Stored searches exist for which the default was the column engine, and now is the dense one.
-    either = engine is None and problem.system.dimension > LARGEST_ALWAYS_DENSE
-    rungs = halving.rungs(starts, iterations)
+    field = Field(job, halving.rungs(starts, iterations), start)
     stores = [each for each in callbacks if isinstance(each, AbstractStore)]
-    field, identity = resumed(
-        Field(job, rungs, start), seed, stores, on_columns if either else None
-    )
-    interrupted = _race(field, executor, callbacks, Progress(field, identity))
+    identity = identity_of(field, problem, seed, engine) if stores else {}
+    resume(field, identity, stores)
+    progress = Progress(field, identity)
+    interrupted = _race(field, executor, callbacks, progress)
 
     leader = field.leader()
-    pulse, rows = field.pulse(leader), field.history(leader)
-    pulse, unrounded = _played(problem, pulse, engine)
-    lines, names = budget(problem, pulse, engine), job.names
+    played = _played(problem, field.pulse(leader), engine)
+    # After Ctrl-C the user is waiting, so the check is then the shortest one.
+    effort_to_match = 0 if interrupted else progress.iterations
+    check, cut_short = final_check(problem, played.pulse, played.budget, effort_to_match, callbacks)
+    status, message = diagnose(field, played, check, interrupted or cut_short)
+    rows, names = field.history(leader), job.names
     weights = job.weights * np.where(job.governs > 0, rows[:, 1:2], 1)
-    status, message = diagnose(field, leader, pulse, lines, interrupted)
     result = Result(
         problem=problem,
-        pulse=pulse,
-        budget=lines,
-        replay=replay(problem, pulse, lines),
+        pulse=played.pulse,
+        budget=played.budget,
+        check=check,
+        replay=check.replay if check else None,
         history=History(
             rows[:, 0], *(dict(zip(names, x.T, strict=True)) for x in (rows[:, 2:], weights))
         ),
-        unrounded=unrounded,
+        unrounded=played.unrounded.total if played.unrounded else None,
         status=status,
         message=message,
         seed=seed,
         objectives=field.objectives(),
         seconds=time.perf_counter() - began,
     )
+    if check and check.cause:
+        warnings.warn(check._warning(), DisagreementWarning, stacklevel=2)
     if status in ("missed", "failed"):
         warnings.warn(message, stacklevel=2)
     return result
 
 
-def _played(problem: Problem, pulse: Pulse, engine: Any) -> tuple[Pulse, float | None]:
-    """Round a pulse for the instrument, if there is one, and return its total before that."""
+def _starting_from(initial: np.ndarray, shaping: Shaping) -> np.ndarray:
+    """Return the parameters for a user's pulse, and warn if the shape cannot hold it."""
+    parameters = shaping.closest(initial)
+    change = np.linalg.norm((shaping.amplitudes(parameters) - initial) / shaping.grid.scale)
+    size = np.linalg.norm(initial / shaping.grid.scale)
+    if change > 0.02 * size + 1e-3 * np.sqrt(initial.size):
+        warnings.warn(
+            "The initial pulse does not fit the problem's shape, bounds and limits. The search "
+            f"starts from the nearest pulse that does, {change / (size or change):.0%} away.",
+            stacklevel=3,
+        )
+    return parameters
+
+
+def _played(problem: Problem, pulse: Pulse, engine: Any) -> Played:
+    """Round a pulse for the instrument, if there is one, and give its budget."""
+    exact = budget(problem, pulse, engine)
     if problem.instrument is None or problem.instrument.bits is None:
-        return pulse, None
+        return Played(pulse, exact)
     try:
-        return rounded(problem, pulse), budget(problem, pulse, engine).total
+        pulse = rounded(problem, pulse)
     except ValueError as error:
-        warnings.warn(f"The pulse is not rounded: {error}.", stacklevel=3)
-        return pulse, None
+        return Played(pulse, exact, unplayable=str(error))
+    return Played(pulse, budget(problem, pulse, engine), unrounded=exact)
 
 
 def _or_default(value: Any, default: Any, what: str) -> Any:
@@ -182,17 +204,28 @@ def job_of(
         objective = Infidelity(proposed | objective.weights, dict(objective.terms))
     shaping, (view, rows) = Shaping(problem), layout_of(objective, problem)
     names, factors, weights = zip(*rows, strict=True)
-    if np.isfinite([shaping.grid.lower, shaping.grid.upper]).all():
-        models: tuple = (model_of(problem, view, engine, "search"),)
-    else:
-        models = models_for(problem, None, view, engine, "search")
-    if precision == "single":
-        models = tuple(model.in_single_precision() for model in models)
+
+    def plan(problem: Problem, view: str) -> tuple[Model, ...]:
+        if np.isfinite([shaping.grid.lower, shaping.grid.upper]).all():
+            models: tuple[Model, ...] = (model_of(problem, view, engine, "search"),)
+        else:
+            models = models_for(problem, None, view, engine, "search")
+        if precision == "single":
+            return tuple(model.in_single_precision() for model in models)
+        return models
+
+    terms = terms_of(problem, view, is_guarded(objective, problem), plan)
+    amplitudes = np.zeros((problem.slices, len(problem.system.controls)))
+    custom = tuple(
+        OwnTerm(name, function, code_digest(partial(own_value, name, function), amplitudes))
+        for name, function in objective.terms
+    )
+    parameters = np.asarray(problem.shape.guess(amplitudes, shaping.grid), float)
     return Job(
-        terms=Terms(problem, models, view, objective.terms),
+        terms=dataclasses.replace(terms, custom=custom),
         names=names,
         shaping=shaping,
-        optimizer=as_optimizer(LBFGS() if optimizer is None else optimizer),
+        optimizer=as_optimizer(LBFGS() if optimizer is None else optimizer, parameters),
         factors=np.array(factors, float),
         weights=np.array(weights, float),
         governs=np.isin(np.arange(len(weights)), 1 + np.arange(len(problem.noise))).astype(float),

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from ..analysis.budget import Budget
 from ..analysis.display import Table
-from ..analysis.verify import Replay
+from ..analysis.phases import virtual_z_phases
+from ..analysis.verification import Replay, Verification
 from ..spec.problem import Problem
 from ..spec.pulse import Pulse
 
@@ -46,14 +47,17 @@ def versions() -> dict[str, str]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The best pulse of a search, with its budget.
+    """The best pulse of a search, with its budget and its independent check.
 
     Attributes:
+        check: A short run of `verify`. Its `infidelity` is the figure to quote. It is `None` if
+            Ctrl-C cut it short, and in results of format 1.
         replay: The noiseless error on the search's model, and by independent simulation on the
             finer one.
         unrounded: The budget's total before the pulse was rounded for an instrument, if it was.
         status: Why the search ended: "reached" its goal, "converged", ran out of "iterations", or
-            was "interrupted". It "missed" the target or the schedule's floor, or it "failed".
+            was "interrupted". It "missed" if the checked error is above 1e-2 or the schedule's
+            floor is not met, or it "failed".
         message: The same in a sentence, with advice if something went wrong.
         objectives: The best objective of every start, dropped ones included.
     """
@@ -61,7 +65,7 @@ class Result:
     problem: Problem
     pulse: Pulse
     budget: Budget
-    replay: Replay
+    replay: Replay | None
     history: History
     unrounded: float | None
     status: str
@@ -70,21 +74,33 @@ class Result:
     objectives: Float[np.ndarray, " starts"]
     seconds: float
     versions: dict[str, str] = field(default_factory=versions)
+    check: Verification | None = None
 
     @property
     def success(self) -> bool:
         return self.status in ("reached", "converged", "iterations")
 
+    @property
+    def virtual_z(self) -> dict[int, float]:
+        """For each qubit whose Z phase is free, the θ of diag(1, exp(iθ)) after the pulse."""
+        return self.check.virtual_z if self.check else virtual_z_phases(self.problem, self.pulse)
+
+    def _headline(self) -> Table:
+        if self.check is not None:
+            return self.check._table("checked infidelity")
+        header = ("not checked", f"the budget of {self.budget.total:.3e} is of leading order")
+        return Table(header, self.replay.rows() if self.replay else [], numeric=False)
+
     def _summary(self) -> Table:
         starts = f"{len(self.objectives)} start" + "s" * (len(self.objectives) != 1)
         effort = f"{starts} from seed {self.seed}, in {self.seconds:.0f} s"
-        rows = [("pulse", repr(self.pulse)), ("search", effort), *self.replay.rows()]
+        rows = [("pulse", repr(self.pulse)), ("search", effort)]
         if self.unrounded is not None:
             rows.append(("unrounded", f"{self.unrounded:.3e} before rounding for the instrument"))
         return Table((self.status, self.message), rows, numeric=False)
 
     def __repr__(self) -> str:
-        return f"{self.budget}\n\n{self._summary()}"
+        return f"{self._headline()}\n\n{self.budget}\n\n{self._summary()}"
 
     def _repr_html_(self) -> str:
-        return self.budget._repr_html_() + self._summary().html()
+        return self._headline().html() + self.budget._repr_html_() + self._summary().html()

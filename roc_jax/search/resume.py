@@ -1,45 +1,143 @@
 """Recognising a stored search, and taking it up again."""
 
-import contextlib
-from collections.abc import Callable, Sequence
+import dataclasses
+import functools
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from .field import AbstractStore, Field
-from .run import compiled_advance
+from ..spec.checks import Fixed
+from ..spec.problem import Problem
+from ..spec.structure import behaviour_of
+from .field import AbstractStore, Field, ForeignSearch, Identity, Stored
+from .result import versions
+from .resume_format_1 import adopt_format_1
+from .run import Job, evaluated
+
+# Another machine rounds differently, as when it diagonalises a drift for its dressed states.
+_ROUNDING = 1e-9
 
 
-def resumed(
-    field: Field, seed: int, stores: Sequence[AbstractStore], other: Callable[[], Field] | None
-) -> tuple[Field, dict[str, Any]]:
-    """Return the field with the stored state, and its identity.
-
-    `other` builds the same search on another engine, in case the stored one was begun on that.
-    """
-    identity = _identity(field, seed) if stores else {}
-    if other is not None and any(store.is_foreign(identity) for store in stores):
-        with contextlib.suppress(ValueError):
-            second = other()
-            its = _identity(second, seed)
-            if not any(store.is_foreign(its) for store in stores):
-                field, identity = second, its
-    for store in stores:
-        field.restore(store.restore(identity))
-    return field, identity
-
-
-def _identity(field: Field, seed: int) -> dict[str, Any]:
-    """Describe a search by its settings and its first steps, which another machine can repeat."""
-    job = field.job
-    run, rows = compiled_advance(jax.device_put(job), field.fresh(0), np.asarray(2))
-    numbers = [*jax.tree.leaves((job.stop, job.schedule)), *rows[0], np.sum(np.square(run.trial))]
-    return {
+def identity_of(field: Field, problem: Problem, seed: int, engine: Any) -> Identity:
+    """Describe a search by all that its pulse depends on. The keys are the words for a user."""
+    job, first_start = field.job, field.start(0)
+    # The proposal counts through the starts and the weights that it gives.
+    fields = _given_fields(problem)
+    fields.pop("proposal", None)
+    digest = getattr(job.optimizer, "digest", "")  # An Optax optimiser is known by its code.
+    settings = {
         "seed": seed,
-        "starts and iterations": [list(rung) for rung in field.rungs],
-        "limits": repr(job.terms.problem.limits),
-        "optimizer": [list(leaf.shape) for leaf in jax.tree.leaves(run)],
+        "starts and iterations": field.rungs,
+        "problem": [fields, _numeric(behaviour_of(problem))],
+        "objective": [job.terms.view, job.names, job.weights.tolist(), job.factors.tolist()],
+        "optimizer": "Optax" if digest else job.optimizer,
+        "stop": job.stop,
+        "schedule": job.schedule,
+        "engine": engine,
         "precision": job.terms.models[0].single,
-        "problem or objective": np.nan_to_num(np.array(numbers, float)).tolist(),
+        "initial pulse or proposal": [first_start, field.start(min(1, field.rungs[0][0] - 1))],
     }
+    code = {
+        "optimizer": digest,
+        "term of your own": [term.digest for term in job.terms.custom],
+        "shape": job.shaping.digest,
+    }
+    libraries = [versions()[name] for name in ("jax", "optax")]
+    described = {name: _described(value) for name, value in settings.items()}
+    return {"settings": described, "code": code, "libraries": libraries}
+
+
+def _numeric(samples: list[list[Any]]) -> list[list[Any]]:
+    """Leave out digests of code, which change with JAX's version."""
+    return [[each for each in part if not isinstance(each, str)] for part in samples]
+
+
+def _given_fields(record: Any) -> dict[str, Any]:
+    """Leave out fields that are empty, so that a later release may add further ones."""
+    fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    return {
+        name.lstrip("_"): value
+        for name, value in fields.items()
+        if not (value is None or value is False or (isinstance(value, tuple) and not value))
+    }
+
+
+def _described(value: Any) -> Any:
+    """Return plain JSON that tells a value from others. An array is summed up in a few numbers."""
+    if isinstance(value, Fixed):
+        value = value.array
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return _described(value.item()) if value.ndim == 0 else _summary(np.asarray(value))
+    if dataclasses.is_dataclass(value):
+        return [type(value).__name__, *_described(_given_fields(value))]
+    if isinstance(value, Mapping):
+        return [[str(key), _described(each)] for key, each in value.items()]
+    if isinstance(value, tuple | list):
+        return [_described(each) for each in value]
+    if isinstance(value, complex):
+        return [_described(value.real), _described(value.imag)]
+    if isinstance(value, float) and not np.isfinite(value):
+        return str(value)
+    return value if isinstance(value, str | int | float | None) else "code"
+
+
+def _summary(array: np.ndarray) -> list[Any]:
+    """Return the shape, and the distances from a few fixed directions scaled to the array's size.
+
+    Unlike projections, distances are never near zero, so that they compare to a relative tolerance.
+    """
+    entries = np.nan_to_num(np.r_[array.real.ravel(), array.imag.ravel()], posinf=0, neginf=0)
+    size = np.linalg.norm(entries)
+    phases = np.outer(np.sqrt([2.0, 3.0, 5.0]), np.arange(1, len(entries) + 1) ** 2 % 100_003)
+    directions = np.cos(phases) / np.sqrt(max(len(entries), 1))
+    distances = np.linalg.norm(entries - size * directions, axis=1)
+    return [list(array.shape), float(size), *distances.tolist()]
+
+
+def _same(mine: Any, stored: Any) -> bool:
+    if isinstance(mine, list) and isinstance(stored, list):
+        return len(mine) == len(stored) and all(map(_same, mine, stored))
+    if isinstance(mine, float) and isinstance(stored, float):
+        return abs(mine - stored) <= _ROUNDING * abs(mine)
+    return bool(mine == stored)
+
+
+def resume(field: Field, identity: Identity, stores: Sequence[AbstractStore]) -> None:
+    """Give the field the state that is stored for it, if there is any."""
+    for store in stores:
+        store.restore(functools.partial(_adopt, field, identity))
+
+
+def _adopt(field: Field, identity: Identity, stored: Stored) -> None:
+    if stored.version == 1:
+        adopt_format_1(field, identity["settings"]["seed"], stored)
+        return
+    same_libraries = identity["libraries"] == stored.identity["libraries"]
+    for section in ("settings", "code") if same_libraries else ("settings",):
+        for name, mine in identity[section].items():
+            if not _same(mine, stored.identity[section][name]):
+                raise ForeignSearch(name)
+
+    restored = dataclasses.replace(field, runs={}, rows={})
+    restored.restore(stored.arrays)
+    _check_best_value(field.job, restored)
+    if not same_libraries and identity["code"]["optimizer"]:
+        warnings.warn(
+            "The checkpoint was written with other versions of the libraries, so the settings of "
+            "its optimiser could not be compared. If you changed them, remove it.",
+            stacklevel=6,
+        )
+    field.runs, field.rows = restored.runs, restored.rows
+
+
+def _check_best_value(job: Job, restored: Field) -> None:
+    """Score the best stored pulse again, which catches a change in any code of the user's."""
+    run = restored.runs[restored.leader()]
+    if np.isfinite(run.value):
+        tolerance = 1e-2 if job.terms.models[0].single else 1e-6
+        found = evaluated(job, run.best).terms
+        if not np.allclose(found, run.terms, rtol=tolerance, atol=1e-4 * tolerance):
+            raise ForeignSearch("problem or objective")

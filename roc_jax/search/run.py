@@ -16,10 +16,12 @@ from jaxtyping import Array, Float
 from ..cost.terms import Terms
 from ..spec.shapes import Parameters
 from .optimizers import AbstractOptimizer
-from .shaping import Shaping
+from .shaping import Shaped, Shaping
 from .strategies import LambdaSchedule, Stop
 
 CHUNK = 256
+_SMALLEST_OBJECTIVE = 1e-15
+_ERROR_PER_EXCESS = 3.0
 
 
 class Status(enum.IntEnum):
@@ -77,20 +79,42 @@ def begin(job: Job, parameters: Parameters) -> Run:
     )
 
 
-def _evaluate(job: Job, weights: Array, parameters: Parameters) -> tuple[Array, Array, Array]:
-    """Return log(objective) + penalty, its gradient and the terms. The log keeps steps in scale."""
-    (amplitudes, penalty), back = jax.vjp(job.shaping, parameters)
-    terms, slope = job.terms.with_gradient(amplitudes, weights * job.factors)
+class Evaluation(NamedTuple):
+    """What the optimiser sees at some parameters, and the terms there.
+
+    `value` is log(objective) + penalty: the logarithm keeps the steps in scale as the objective
+    falls. The terms are infinite unless the pulse keeps to all bounds and limits.
+    """
+
+    value: Float[Array, ""]
+    slope: Parameters
+    terms: Float[Array, " terms"]
+
+
+def _evaluate(job: Job, weights: Array, parameters: Parameters) -> Evaluation:
+    shaped, pull_back = jax.vjp(job.shaping, parameters)
+    terms, slope = job.terms.with_gradient(shaped.amplitudes, weights * job.factors)
     terms = terms * job.factors
+    # The excess counts as error, so that no pulse gains by breaking a limit, however good it is.
+    total = (terms @ weights + _ERROR_PER_EXCESS * shaped.excess) / _SMALLEST_OBJECTIVE
     # The inverse sinh is the logarithm of any positive objective, and takes a user's negative one.
-    total = terms @ weights / 1e-15
-    value = jnp.arcsinh(total) + penalty
-    slope = back((slope / (1e-15 * jnp.hypot(1, total)), jnp.ones_like(penalty)))[0]
+    value = jnp.arcsinh(total) + shaped.penalty
+    by_objective = 1 / (_SMALLEST_OBJECTIVE * jnp.hypot(1, total))
+    slopes = Shaped(by_objective * slope, jnp.ones_like(value), by_objective * _ERROR_PER_EXCESS)
+    (slope,) = pull_back(slopes)
     sound = jnp.isfinite(value) & jnp.isfinite(slope).all()
-    return (
-        jnp.where(sound, value, jnp.inf),
-        jnp.where(sound, slope, 0),
-        jnp.where(sound, terms, jnp.inf),
+    return Evaluation(
+        value=jnp.where(sound, value, jnp.inf),
+        slope=jnp.where(sound, slope, 0),
+        terms=jnp.where(sound & (shaped.excess == 0), terms, jnp.inf),
+    )
+
+
+def evaluated(job: Job, parameters: Parameters) -> Run:
+    """Return a run of one iteration, whose `terms` are those of these parameters."""
+    run = begin(job, parameters)
+    return jax.device_get(
+        compiled_advance(jax.device_put(job), jax.device_get(run), np.asarray(1))[0]
     )
 
 
@@ -109,7 +133,7 @@ def step(job: Job, run: Run) -> tuple[Run, Array]:
 
     value, slope, terms = _evaluate(job, weights, run.trial)
     state, trial, stuck = job.optimizer.update(run.optimizer, run.trial, value, slope, function)
-    total, count = jnp.where(jnp.isfinite(value), terms @ weights, jnp.inf), run.count + 1
+    total, count = jnp.where(jnp.isfinite(terms[0]), terms @ weights, jnp.inf), run.count + 1
     run = _where(total < run.value, run._replace(best=run.trial, value=total, terms=terms), run)
     # Gains count with the penalty, which a start that overloads a limit has to work off first.
     gained = value < run.mark + jnp.log1p(-job.stop.gain)
@@ -117,13 +141,13 @@ def step(job: Job, run: Run) -> tuple[Run, Array]:
     stalled = stuck | (count - run.marked >= job.stop.patience)
     status = jnp.where(stalled, Status.STALLED, Status.RUNNING)
     status = jnp.where(abs(run.value) <= job.stop.cost, Status.REACHED, status)
-    status = jnp.where(run.value == jnp.inf, Status.FAILED, status)
+    status = jnp.where((count == 1) & (value == jnp.inf), Status.FAILED, status)
     row = jnp.concatenate([jnp.stack([run.value, run.scale]), run.terms])
     run = run._replace(trial=trial, optimizer=state, count=count, status=status.astype(int))
 
     if job.schedule is not None:
         over = (status != Status.RUNNING) | (count - run.began >= job.schedule.iterations)
-        again = over & (status != Status.FAILED) & ~job.schedule.met(run.terms[0])
+        again = over & jnp.isfinite(run.value) & ~job.schedule.met(run.terms[0])
         again &= (status == Status.RUNNING) | (run.scale > 1e-12)
         scale = job.schedule.next_scale(run.scale, run.terms[0])
         fresh = begin(job, run.best)._replace(marked=count, began=count, scale=scale, count=count)
@@ -152,7 +176,8 @@ def advance(job: Job, run: Run, until: Any) -> tuple[Run, Float[Array, "chunk co
         return run, state[1].at[state[0].count - first].set(row)
 
     rows = jnp.zeros((CHUNK, 2 + len(job.weights)), run.value.dtype)
-    return jax.lax.while_loop(going, iterate, (run, rows))
+    with jax.default_matmul_precision("highest"):  # Shapes and optimisers multiply matrices too.
+        return jax.lax.while_loop(going, iterate, (run, rows))
 
 
 compiled_advance = jax.jit(advance)

@@ -1,5 +1,8 @@
 """From a search's parameters to a pulse that keeps to every bound and limit."""
 
+import copy
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -7,55 +10,107 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array, Float
 
+from ..spec.content import code_digest
 from ..spec.grid import Amplitudes, Grid
-from ..spec.limits import AbstractLimit, Modulus
+from ..spec.limits import AbstractLimit, Modulus, ZeroEnds
 from ..spec.problem import Problem, grid_of
-from ..spec.shapes import AbstractShape, Parameters
+from ..spec.shapes import AbstractShape, Correction, CustomShape, Parameters
 
+# The load of a limit from which the penalty rises, and how steeply it does.
 _MARGIN = 0.98
 _STIFFNESS = 20.0
+# A load is overstated by this much, so that dividing by it never leaves it above one.
 _ROUNDING = 1e-13
+# An excess below this is rounding error, and is simply cut off.
+_NEGLIGIBLE_EXCESS = 1e-9
+
+_without_gradient = jax.lax.stop_gradient
+
+
+class Shaped(NamedTuple):
+    """Amplitudes within the bounds, and what it took to get them there.
+
+    Attributes:
+        penalty: Rises from just below each limit, and is smooth.
+        excess: By how much the pulse still breaks its bounds and limits, as a share of them. Only
+            a pulse without excess is ever returned.
+    """
+
+    amplitudes: Amplitudes
+    penalty: Float[Array, ""]
+    excess: Float[Array, ""]
 
 
 class Shaping(eqx.Module):
-    """The problem's shape, followed by whatever makes its limits hold exactly.
+    """The problem's shape, followed by those corrections that leave it that shape.
 
-    A pulse that overloads a limit is repaired and then scaled down. That is not smooth, so a
-    penalty from just below each limit keeps the search where it is not needed.
+    A correction is not smooth, so a penalty from just below each limit keeps the search where none
+    is needed. `digest` changes with the variables that a user's function reads, so that the search
+    is then compiled anew.
     """
 
     grid: Grid
     shape: AbstractShape = eqx.field(static=True)
     limits: tuple[AbstractLimit, ...] = eqx.field(static=True)
+    correction: Correction = eqx.field(static=True)
+    digest: str = eqx.field(static=True)
 
     def __init__(self, problem: Problem) -> None:
-        self.grid, self.shape, self.limits = grid_of(problem), problem.shape, problem.limits
+        shape, grid = problem.shape, grid_of(problem)
+        self.grid, self.shape, self.limits = grid, shape, problem.limits
+        self.correction, self.digest = shape.correction, ""
+        if isinstance(shape, CustomShape):
+            self.digest = code_digest(lambda each: shape.amplitudes(each, grid), shape.initial)
 
-    def __call__(self, parameters: Parameters) -> tuple[Amplitudes, Float[Array, ""]]:
-        """Return the amplitudes and the penalty, which is infinite if a limit is still broken."""
-        grid, amplitudes = self.grid, self.shape.amplitudes(parameters, self.grid)
-        penalty = jnp.zeros((), amplitudes.dtype)
+    def correcting_freely(self) -> "Shaping":
+        """Return the shaping that makes any correction, whatever the shape."""
+        other = copy.copy(self)
+        object.__setattr__(other, "correction", Correction.ANY)
+        return other
+
+    def __call__(self, parameters: Parameters) -> Shaped:
+        grid, scalable = self.grid, self.correction is not Correction.NONE
+        amplitudes = self.shape.amplitudes(parameters, grid)
+        penalty = excess = jnp.zeros((), amplitudes.dtype)
+
         if not self.shape.bounded:
-            inside = amplitudes.clip(grid.lower, grid.upper)
-            penalty += _STIFFNESS * jnp.sum(((amplitudes - inside) / grid.scale) ** 2)
-            loads = [amplitudes / jnp.where(s * b > 0, b, s * jnp.inf) for s, b in self._sides]
-            amplitudes = amplitudes / jnp.maximum(jnp.max(jnp.stack(loads)), 1)
-            amplitudes = amplitudes.clip(grid.lower, grid.upper)
+            penalty += _STIFFNESS * jnp.sum(self._outside_bounds(amplitudes) ** 2)
+            if scalable:
+                amplitudes = amplitudes / jnp.maximum(self._load_of_bounds(amplitudes), 1)
+            if self.correction is Correction.ANY:
+                amplitudes = amplitudes.clip(grid.lower, grid.upper)
+
         for limit in self.limits:
             if not (self.shape.bounded and isinstance(limit, Modulus)):
                 load = limit.load(amplitudes, grid)
-                excess = jnp.where(jnp.isfinite(load), load - _MARGIN, 0).clip(0)
-                penalty += _STIFFNESS * jnp.sum(jnp.log1p(excess) ** 2)
-            amplitudes = limit.repair(amplitudes, grid)
-        if self.limits:
+                above_margin = jnp.where(jnp.isfinite(load), load - _MARGIN, 0).clip(0)
+                penalty += _STIFFNESS * jnp.sum(jnp.log1p(above_margin) ** 2)
+            if self.correction is Correction.ANY or isinstance(limit, ZeroEnds):
+                amplitudes = limit.repair(amplitudes, grid)
+        if self.limits and scalable:
             load = self.load(amplitudes) + _ROUNDING
-            amplitudes = amplitudes / jnp.where(load > 1 + 1e-9, load, _held(load.clip(1)))
-        amplitudes += _held(amplitudes.clip(grid.lower, grid.upper) - amplitudes)
-        return amplitudes, jnp.where(self.load(amplitudes) <= 1 + 1e-6, penalty, jnp.inf)
+            # A pulse that merely touches a limit keeps the gradient that it has just inside.
+            divisor = jnp.where(load > 1 + 1e-9, load, _without_gradient(load.clip(1)))
+            amplitudes = amplitudes / divisor
 
-    @property
-    def _sides(self) -> tuple[tuple[int, Array | np.ndarray], ...]:
-        return (-1, self.grid.lower), (1, self.grid.upper)
+        if self.correction is not Correction.ANY:
+            excess += jnp.max(jnp.abs(self._outside_bounds(amplitudes)))
+        inside = amplitudes.clip(grid.lower, grid.upper)
+        if scalable:  # The cut is then of rounding error, and must not take the gradient away.
+            amplitudes += _without_gradient(inside - amplitudes)
+        else:
+            amplitudes = jnp.where(amplitudes == inside, amplitudes, inside)
+        excess += (self.load(amplitudes) - 1).clip(0)
+        return Shaped(amplitudes, penalty, jnp.where(excess > _NEGLIGIBLE_EXCESS, excess, 0))
+
+    def _outside_bounds(self, amplitudes: Amplitudes) -> Amplitudes:
+        return (amplitudes - amplitudes.clip(self.grid.lower, self.grid.upper)) / self.grid.scale
+
+    def _load_of_bounds(self, amplitudes: Amplitudes) -> Float[Array, ""]:
+        """Return the largest ratio of an amplitude to the bound on its own side of zero."""
+        lower = jnp.where(self.grid.lower < 0, self.grid.lower, -jnp.inf)
+        upper = jnp.where(self.grid.upper > 0, self.grid.upper, jnp.inf)
+        return jnp.max(jnp.stack([amplitudes / lower, amplitudes / upper]))
 
     def load(self, amplitudes: Amplitudes) -> Float[Array, ""]:
         """Return the highest load of any limit."""
@@ -82,12 +137,9 @@ class Shaping(eqx.Module):
         return fit.x.reshape(guess.shape)
 
 
-_held = jax.lax.stop_gradient
-
-
 @jax.jit
 def _amplitudes(shaping: Shaping, parameters: Parameters) -> Amplitudes:
-    return shaping(parameters)[0]
+    return shaping(parameters).amplitudes
 
 
 @jax.jit

@@ -114,6 +114,10 @@ class Line(eqx.Module):
         responses = dict(self._responses)
         return responses.get(None, responses)
 
+    @property
+    def responses(self) -> tuple[AbstractResponse, ...]:
+        return tuple(response for _, response in self._responses)
+
     def steps(self, slices: int, duration: float) -> int:
         """Return the number of steps up to the end of the gate."""
         return self.oversample * (slices + int(np.ceil(self.settle / duration * slices - 1e-9)))

@@ -11,6 +11,7 @@ from jaxtyping import Complex, Float
 from . import checks
 from .checks import Fixed
 from .spectra import AbstractSpectrum
+from .spectrum_table import SpectrumTable
 from .system import Carrier, as_carrier
 
 
@@ -123,6 +124,12 @@ def _spectrum_size(spectrum: Any, owner: str) -> int | None:
     return shape[1] if len(shape) == 3 else None
 
 
+def _check_quantity(spectrum: Any, couplings: Sequence[Coupling], owner: str) -> None:
+    if isinstance(spectrum, SpectrumTable):
+        for is_gain in {isinstance(each.operator, ControlGain) for each in couplings}:
+            spectrum.check_quantity(owner, is_gain)
+
+
 class Correlated(_AbstractSingleNoise):
     """A term ε(t) · operator, with ε stationary Gaussian noise of the given spectrum.
 
@@ -140,6 +147,7 @@ class Correlated(_AbstractSingleNoise):
         self._coupling = as_coupling(operator, carrier, f"noise {name!r}")
         if _spectrum_size(spectrum, f"noise {name!r}") is not None:
             raise ValueError(f"the spectrum of noise {name!r} holds cross-spectra: use Joint")
+        _check_quantity(spectrum, self.couplings, f"noise {name!r}")
         self.spectrum = spectrum
 
     @property
@@ -177,6 +185,7 @@ class Joint(AbstractNoise):
             as_coupling(*pair, owner) for pair in zip(operators, carriers, strict=True)
         )
         size = _spectrum_size(spectrum, owner)
+        _check_quantity(spectrum, self._couplings, owner)
         if (size is None) == (correlation is None):
             raise ValueError(f"{owner} needs either a correlation matrix or cross-spectra")
         self.spectrum, self._correlation = spectrum, None

@@ -10,11 +10,12 @@ from jaxtyping import Complex, Float
 
 from . import checks
 from .checks import Fixed
+from .content import content_of
 from .grid import Amplitudes, Grid
 from .instrument import Instrument
 from .limits import AbstractLimit, Modulus, ZeroEnds
 from .line import Line
-from .noise import AbstractNoise, ControlGain, HigherOrder, Static
+from .noise import AbstractNoise, ControlGain, Coupling, HigherOrder, Static
 from .pulse import Pulse
 from .shapes import AbstractShape, Steps
 from .size import MAX_SLICES, check_size
@@ -185,27 +186,64 @@ class Problem(eqx.Module):
     def replace(self, **changes: Any) -> "Problem":
         """Return a copy with some of the constructor's arguments changed.
 
-        A truncation's finer problem follows changes of strengths, spectra and timing. It cannot
-        follow a new system or new noise operators: pass a new `truncation`, or `None`, with those.
+        A truncation's finer problem follows changes of strengths, spectra, bounds and timing, and
+        a target on the computational states. It cannot follow a change of anything that depends on
+        the number of levels: pass a new `truncation`, or `None`, with that.
         """
         current = {name: getattr(self, name) for name in self.__dataclass_fields__}
         checks.check_known(changes, current, "replace", "argument")
         changed = Problem(**(current | changes))
-        if self.truncation and self.truncation.finer and "truncation" not in changes:
-            known = {noise.name: noise.couplings for noise in self.noise}
-            new = [n.name for n in changed.noise if _matrices(n) != _matrices(known.get(n.name))]
-            if new or changed.system.drift.tobytes() != self.system.drift.tobytes():
+        finer = self.truncation and self.truncation.finer
+        if finer and changed.truncation and changed.truncation.finer is finer:
+            unknown = _unknown_to_finer(self, changed, finer)
+            if unknown:
                 raise ValueError(
-                    f"the truncation's finer problem does not know the new {new or 'system'}: "
+                    f"the truncation's finer problem does not know the new {unknown[0]}: "
                     "pass a new truncation as well, or truncation=None"
                 )
         return changed
 
 
-def _matrices(noise: Any) -> list[Any]:
-    """Return those couplings of a noise that depend on the number of levels."""
-    couplings = noise.couplings if isinstance(noise, AbstractNoise) else noise or ()
-    return [c for c in couplings if not isinstance(c.operator, ControlGain)]
+def _unknown_to_finer(old: Problem, new: Problem, finer: Problem) -> list[str]:
+    """Name the changes that have no counterpart on the finer problem's levels."""
+
+    def same(first: np.ndarray, second: np.ndarray) -> bool:
+        return first.shape == second.shape and abs(first - second).max() <= 1e-12 * abs(first).max()
+
+    def operators(noise: AbstractNoise | None) -> list[Coupling]:
+        couplings = noise.couplings if noise else ()
+        return [each for each in couplings if not isinstance(each.operator, ControlGain)]
+
+    def mixture(system: System) -> list[np.ndarray]:
+        return [probability * states for probability, states in system.mixture]
+
+    unknown = []
+    before, after = old.system, new.system
+    if not same(before.drift, after.drift):
+        unknown.append("system, with its drift")
+    for was, now in zip(before.controls, after.controls, strict=True):
+        if not same(was.operator, now.operator) or was.carrier != now.carrier:
+            unknown.append(f"system, with its control {now.name!r}")
+    if not same(before.subspace, after.subspace):
+        unknown.append("system, with its subspace")
+    members = mixture(before), mixture(after)
+    if len(members[0]) != len(members[1]) or not all(map(same, *members)):
+        unknown.append("system, with its mixture")
+    if not fits(new.target, finer.system) and content_of(new.target) != content_of(old.target):
+        unknown.append("target, which is given on all levels")
+    known = {noise.name: noise for noise in old.noise}
+    for noise in new.noise:
+        if operators(noise) and operators(noise) != operators(known.get(noise.name)):
+            unknown.append(f"noise {noise.name!r}")
+    return unknown
+
+
+def fits(target: AbstractTarget, system: System) -> bool:
+    """Tell whether a target can be posed on a system."""
+    try:
+        return len(target.inputs(system.subspace)) == system.dimension
+    except ValueError:
+        return False
 
 
 def _check_noise(noises: tuple[AbstractNoise, ...], system: System) -> None:

@@ -1,8 +1,9 @@
 """Pulse shapes: how a search's free parameters become amplitudes."""
 
 import abc
+import enum
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,11 +18,21 @@ from .grid import Amplitudes, Grid
 Parameters = Float[Array | np.ndarray, "..."]
 
 
+class Correction(enum.Enum):
+    """What a search may do to a pulse that breaks a limit, without leaving its shape."""
+
+    ANY = "any change, since every slice is free"
+    SCALING = "scaling it down as a whole"
+    NONE = "nothing, so the search must find parameters that keep to the limits"
+
+
 class AbstractShape(eqx.Module):
     """A map from unconstrained parameters, of order one, to amplitudes.
 
-    A shape need not respect bounds or limits: the search enforces them afterwards.
+    A shape need not respect bounds or limits: the search sees to them.
     """
+
+    correction: ClassVar[Correction] = Correction.NONE
 
     @abc.abstractmethod
     def amplitudes(self, parameters: Parameters, grid: Grid) -> Amplitudes:
@@ -93,6 +104,8 @@ class _AbstractBoundedShape(AbstractShape):
 class Steps(_AbstractBoundedShape):
     """Every slice is free. This is the default."""
 
+    correction: ClassVar[Correction] = Correction.ANY
+
     def amplitudes(self, parameters: Parameters, grid: Grid) -> Amplitudes:
         return squash(parameters, grid)
 
@@ -107,6 +120,7 @@ class Smooth(_AbstractBoundedShape):
     it runs smoothly into zero.
     """
 
+    correction: ClassVar[Correction] = Correction.ANY
     width: float = eqx.field(static=True)
 
     def __init__(self, width: float) -> None:
@@ -134,6 +148,7 @@ class Smooth(_AbstractBoundedShape):
 class Spline(_AbstractBoundedShape):
     """A cubic B-spline with `points` evenly spaced control points, each within the bounds."""
 
+    correction: ClassVar[Correction] = Correction.SCALING
     points: int = eqx.field(static=True)
 
     def __init__(self, points: int) -> None:
@@ -158,6 +173,7 @@ class Fourier(AbstractShape):
     The highest has the ordinary frequency modes/2T.
     """
 
+    correction: ClassVar[Correction] = Correction.SCALING
     modes: int = eqx.field(static=True)
 
     def __init__(self, modes: int) -> None:
@@ -220,6 +236,9 @@ class CustomShape(AbstractShape):
     The function is written in `jax.numpy`, and `times` are the middles of the slices. Random starts
     are normally distributed around `initial`, with the standard deviation `spread`, which is one
     number or one for each parameter and also sets the parameters' scale for the optimiser.
+
+    A search returns what the function gave, and looks for parameters at which that keeps to the
+    bounds and limits. The one exception is `ZeroEnds`, which sets the first and last slice to zero.
     """
 
     function: Callable[[Array, Array], Array] = eqx.field(static=True)

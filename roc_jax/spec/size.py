@@ -36,13 +36,17 @@ def check_dimension(dimension: int, what: str) -> None:
     )
 
 
+def installed_memory() -> float:
+    """Return this machine's memory in bytes, or infinity if that is unknown."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf.
+        return float("inf")
+
+
 def check_memory(needed: float, what: str, advice: str) -> None:
     """Refuse work that does not fit this machine's memory."""
-    try:
-        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf.
-        return
-    if needed > installed:
+    if needed > (installed := installed_memory()):
         raise ValueError(
             f"{what} would need about {in_gigabytes(needed)} of memory, and this machine has "
             f"{in_gigabytes(installed)}. {advice}"

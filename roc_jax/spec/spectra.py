@@ -19,8 +19,8 @@ Series = tuple[Complex[np.ndarray, " n"], Complex[np.ndarray, " n"]]
 class AbstractSpectrum(eqx.Module):
     """A spectrum S(ω) = power · profile(ω).
 
-    The power is the only array leaf, so changing it compiles nothing again. A new spectrum
-    implements `power`, `profile` and `knots`, and keeps its other fields static.
+    A new spectrum implements `power`, `profile` and `knots`. The engines plan around the profile,
+    so the fields that it reads must be static if the problem is an argument of `jit` or `grad`.
     """
 
     @property

@@ -103,7 +103,9 @@ class System(eqx.Module):
     `subspace` holds the k computational states, as indices or as the columns of a d×k matrix;
     whatever leaves them counts as error. `mixture` lists pairs (probability, subspace) for a
     device that starts in one of several such subspaces, as thermal motion does. `verify` averages
-    over it; the budget and the search use `subspace` alone.
+    over it; the budget and the search use `subspace` alone. A target's state that lies in
+    `subspace` stands for the same combination in each member, and a final state outside of it is
+    the goal of all members.
     """
 
     _drift: Fixed = eqx.field(static=True)

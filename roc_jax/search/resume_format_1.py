@@ -1,0 +1,119 @@
+"""Taking up a checkpoint of format 1, from the pulses that it holds.
+
+That format knows its search only by a few settings. So the problem and the weights are recognised
+by scoring its pulses again, and each start goes on from its best pulse with a fresh optimiser.
+"""
+
+import dataclasses
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .field import Field, ForeignSearch, Stored
+from .optimizers import LBFGS
+from .run import Job, Status, begin, evaluated
+
+# A stored start is a list of arrays: its trial, its optimiser's state, and then nine more.
+_AFTER_THE_OPTIMISER = 9
+
+
+class _Start(NamedTuple):
+    """The last nine arrays of a stored start, in their order."""
+
+    best: np.ndarray
+    value: np.ndarray
+    terms: np.ndarray
+    mark: np.ndarray
+    marked: np.ndarray
+    began: np.ndarray
+    scale: np.ndarray
+    iterations: np.ndarray
+    status: np.ndarray
+
+
+def adopt_format_1(field: Field, seed: int, stored: Stored) -> None:
+    job, arrays = field.job, stored.arrays
+    _check_settings(field, seed, stored)
+    starts, rows = {}, {}
+    for index in sorted(int(name.split("/")[0]) for name in arrays if name.endswith("/rows")):
+        count = sum(name.startswith(f"{index}/") for name in arrays) - 1
+        numbers = range(count - _AFTER_THE_OPTIMISER, count)
+        starts[index] = _Start(*(arrays[f"{index}/{number}"] for number in numbers))
+        rows[index] = arrays[f"{index}/rows"]
+
+    # Format 1 has no term for the truncation under the paper's objective.
+    known = np.array([not (job.terms.guard and name == "truncation") for name in job.names])
+    _check_scores(job, min(starts.values(), key=lambda start: start.value), known)
+    _check_first_start(field, rows[0], known)
+
+    for index, start in starts.items():
+        terms = evaluated(job, start.best).terms
+        value = terms @ (job.weights * np.where(job.governs > 0, start.scale, 1))
+        still_right = np.isclose(value, start.value, rtol=0.05, atol=job.stop.cost)
+        field.runs[index] = jax.device_get(begin(job, start.best))._replace(
+            value=np.asarray(value if np.isfinite(value) else np.inf),
+            terms=terms,
+            marked=start.iterations,
+            began=start.began,
+            scale=start.scale,
+            count=start.iterations,
+            status=start.status if still_right else np.full_like(start.status, Status.RUNNING),
+        )
+        field.rows[index] = np.zeros((len(rows[index]), 2 + len(known)))
+        field.rows[index][:, np.r_[True, True, known]] = rows[index]
+        field.rows[index][-1:] = [field.runs[index].value, start.scale, *terms]
+    if not isinstance(job.optimizer, LBFGS):
+        warnings.warn(
+            "The checkpoint is of an earlier release, which did not record the settings of an "
+            "Optax optimiser. The search goes on from its pulses. If you changed them, remove it.",
+            stacklevel=7,
+        )
+
+
+def _check_settings(field: Field, seed: int, stored: Stored) -> None:
+    job, theirs = field.job, stored.identity
+    mine = {
+        "seed": seed,
+        "starts and iterations": [list(rung) for rung in field.rungs],
+        "limits": repr(job.terms.problem.limits),
+        "precision": job.terms.models[0].single,
+    }
+    for name, value in mine.items():
+        if value != theirs[name]:
+            raise ForeignSearch(name)
+    numbers = jax.tree.leaves((job.stop, job.schedule))
+    if not np.allclose(numbers, theirs["problem or objective"][: len(numbers)], 1e-9, 0):
+        raise ForeignSearch("stop or schedule")
+    fresh = field.fresh(0)
+    shapes = [list(leaf.shape) for leaf in jax.tree.leaves((fresh.trial, fresh.optimizer))]
+    if shapes != theirs["optimizer"][:-_AFTER_THE_OPTIMISER]:
+        raise ForeignSearch("optimizer or shape")
+
+
+def _scores_as(job: Job, parameters: np.ndarray, terms: np.ndarray, known: np.ndarray) -> bool:
+    """Tell whether parameters give the stored terms, to the engines' tolerances."""
+    # Format 1 corrected every shape until it kept to the limits.
+    as_then = dataclasses.replace(job, shaping=job.shaping.correcting_freely())
+    found = evaluated(as_then, parameters).terms[known]
+    slack = 1e-3 * abs(terms).sum() + 1e-9
+    return found.shape == terms.shape and np.allclose(found, terms, rtol=1e-2, atol=slack)
+
+
+def _check_scores(job: Job, start: _Start, known: np.ndarray) -> None:
+    if not np.isfinite(start.value):
+        return
+    if not _scores_as(job, start.best, start.terms, known):
+        raise ForeignSearch("problem or objective")
+    weights = job.weights * np.where(job.governs > 0, start.scale, 1)
+    if not np.isclose(start.terms @ weights[known], start.value, rtol=1e-9, atol=0):
+        raise ForeignSearch("objective")
+
+
+def _check_first_start(field: Field, rows: np.ndarray, known: np.ndarray) -> None:
+    first_terms = rows[0, 2:] if len(rows) else np.inf
+    if np.isfinite(first_terms).all() and not _scores_as(
+        field.job, field.start(0), rows[0, 2:], known
+    ):
+        raise ForeignSearch("problem or initial pulse")

@@ -1,0 +1,45 @@
+"""Comparing the parts of a problem by what they hold and by what they compute.
+
+Plans and compiled code are cached, and a checkpoint must know its own search. The identity of an
+object is not enough for either: a user's function may read a variable that has since changed.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .checks import Fixed
+
+
+def is_users(part: Any) -> bool:
+    """Tell whether an object's class was written by the user, such as a spectrum of their own."""
+    return not type(part).__module__.startswith("roc_jax.")
+
+
+def content_of(part: Any) -> Hashable:
+    """Return a key that is equal for two objects if all their fields are, arrays included."""
+    if dataclasses.is_dataclass(part) and not isinstance(part, type):
+        fields = (getattr(part, field.name) for field in dataclasses.fields(part))
+        return type(part), tuple(map(content_of, fields))
+    if isinstance(part, np.ndarray | jax.Array):
+        return Fixed(part)
+    if isinstance(part, tuple | list):
+        return tuple(map(content_of, part))
+    if isinstance(part, Mapping):
+        return tuple((key, content_of(value)) for key, value in part.items())
+    # What cannot be compared equals nothing, so it is never served from a cache.
+    return part if isinstance(part, Hashable) else object()
+
+
+def code_digest(function: Callable, *arguments: Any) -> str:
+    """Return a digest of what a JAX function computes now, with the values that it reads."""
+
+    def traced_anew(*given: Any) -> Any:  # JAX caches traces by function, so this must be new.
+        return function(*given)
+
+    program = jax.jit(traced_anew).trace(*arguments).lower(lowering_platforms=("cpu",))
+    return hashlib.sha256(program.as_text().encode()).hexdigest()

@@ -1,0 +1,110 @@
+"""A problem without its noise strengths: all that a plan and its compiled code depend on."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .checks import is_traced
+from .content import code_digest, content_of, is_users
+from .problem import Problem
+
+
+class _Traced:
+    """Stands for a field of a user's class whose value is unknown, as it is under `jit`."""
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError("its value is traced")
+
+
+_TRACED = _Traced()
+
+
+class Structure:
+    """A key for caches. Two problems that differ only in their strengths have equal structures.
+
+    `problem` has the strengths of all built-in noises set to one. The fields of a user's own class
+    keep their values, since nothing tells which of them are strengths.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem: Problem = jax.tree.map(_without_strength, problem, is_leaf=_is_users_module)
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        return content_of(self.problem), content_of(behaviour_of(self.problem))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Structure) and self._key == other._key)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"problem": self.problem}  # A cluster's worker works out the key anew.
+
+
+def _is_users_module(part: Any) -> bool:
+    return isinstance(part, eqx.Module) and is_users(part)
+
+
+def _without_strength(part: Any) -> Any:
+    if _is_users_module(part):
+        return jax.tree.map(lambda field: _TRACED if is_traced(field) else field, part)
+    return np.float64(1)
+
+
+def has_traced_fields(part: Any) -> bool:
+    return any(leaf is _TRACED or is_traced(leaf) for leaf in jax.tree.leaves(part))
+
+
+def behaviour_of(problem: Problem) -> list[Any]:
+    """Return samples of the user's own spectra, responses and target.
+
+    Their methods may read variables that are no fields, so only their answers tell them apart.
+    """
+    spectra = [getattr(noise, "spectrum", None) for noise in problem.noise]
+    probes: list[tuple[Any, Callable]] = [(each, _probe_spectrum) for each in spectra if each]
+    probes.append((problem.target, _probe_target))
+    if problem.line is not None:
+        probes += [(response, _probe_response) for response in problem.line.responses]
+
+    samples = []
+    for part, probe in probes:
+        if not is_users(part):
+            continue
+        try:
+            with jax.ensure_compile_time_eval():
+                samples.append(probe(part, problem))
+        except Exception as error:
+            if not has_traced_fields(part):
+                raise
+            raise TypeError(
+                f"a field of {type(part).__name__} is traced, but the engines plan around its "
+                "value: declare it as eqx.field(static=True), or keep the problem out of the "
+                "arguments of jit, grad and vmap"
+            ) from error
+    return samples
+
+
+def _probe_spectrum(spectrum: Any, problem: Problem) -> list[Any]:
+    knots = np.asarray(spectrum.knots(), float)
+    omega = np.r_[0, knots, np.geomspace(1e-3 / problem.duration, 1e2 / problem.step, 200)]
+    series = spectrum.series() or ()
+    samples = [knots, spectrum.profile(omega), spectrum.cutoff, *spectrum.tones(), *series]
+    return [np.asarray(each, complex) for each in samples]
+
+
+def _probe_response(response: Any, problem: Problem) -> list[Any]:
+    return [np.asarray(response.ramp(problem.step * np.arange(problem.steps + 1)), float)]
+
+
+def _probe_target(target: Any, problem: Problem) -> list[Any]:
+    subspace = problem.system.subspace
+    inputs = np.asarray(target.inputs(subspace), complex)
+    if has_traced_fields(target):  # The goal is then computed from the traced target itself.
+        return [inputs]
+    return [inputs, code_digest(functools.partial(target.goal, subspace), inputs)]
