@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import roc_jax as roc
-from roc_jax.spec.size import cores
+from roc_jax.problem.size import cores
 
 PULSES = Path(__file__).parent / "pulses"
 TAU = 2 * np.pi

@@ -11,7 +11,7 @@ from common import case, describe_machine, duration, gradient_of, in_turns, requ
 from threadpoolctl import threadpool_limits
 
 import roc_jax as roc
-from roc_jax.spec.size import cores
+from roc_jax.problem.size import cores
 
 Contestant = tuple[Callable, np.ndarray]
 Finding = tuple[str, list[float]]

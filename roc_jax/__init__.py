@@ -11,17 +11,29 @@ import jax as _jax
 from .analysis.budget import Budget, budget
 from .analysis.derivatives import derivative
 from .analysis.filters import filter_function
-from .analysis.sweep import Sweep, sweep
-from .analysis.verification import DisagreementWarning, Verification
-from .analysis.verify import verify
+from .analysis.montecarlo.sweep import Sweep, sweep
+from .analysis.montecarlo.verification import DisagreementWarning, Verification
+from .analysis.montecarlo.verify import verify
 from .cost.objectives import Infidelity, PaperObjective, cost
-from .engines.columns import ColumnEngine
-from .engines.dense import DenseEngine
+from .engines.columns.engine import ColumnEngine
+from .engines.dense.engine import DenseEngine
 from .engines.reference import ReferenceEngine
+from .problem.instrument import Instrument
+from .problem.limits import Bandwidth, MaxStep, Modulus, ZeroEnds
+from .problem.line import AbstractResponse, GaussianResponse, Line, LowPass, StepResponse
+from .problem.noise import ControlGain, Correlated, HigherOrder, Joint, Lindblad, Static
+from .problem.problem import AbstractProposal, Problem, Truncation
+from .problem.pulse import Pulse
+from .problem.rounding import rounded
+from .problem.shapes import CustomShape, Fourier, PhaseOnly, Smooth, Spline, Steps
+from .problem.spectra import AbstractSpectrum, Exponentials, Lorentzian, PowerLaw, White
+from .problem.spectra.measured import SpectrumTable
+from .problem.system import Carrier, Control, System
+from .problem.targets import AbstractTarget, BesideSpectators, Gate, Memory, Sensing, StateTransfer
 from .search.executors import Dask, Devices, Threads
-from .search.field import Progress
 from .search.optimize import optimize
 from .search.optimizers import LBFGS
+from .search.race import Progress
 from .search.result import History, Result
 from .search.strategies import Halving, LambdaSchedule, Stop
 from .search.tradeoffs import (
@@ -31,30 +43,18 @@ from .search.tradeoffs import (
     pareto_front,
     shortest_duration,
 )
-from .spec.instrument import Instrument
-from .spec.limits import Bandwidth, MaxStep, Modulus, ZeroEnds
-from .spec.line import AbstractResponse, GaussianResponse, Line, LowPass, StepResponse
-from .spec.noise import ControlGain, Correlated, HigherOrder, Joint, Lindblad, Static
-from .spec.problem import AbstractProposal, Problem, Truncation
-from .spec.pulse import Pulse
-from .spec.rounding import rounded
-from .spec.shapes import CustomShape, Fourier, PhaseOnly, Smooth, Spline, Steps
-from .spec.spectra import AbstractSpectrum, Exponentials, Lorentzian, PowerLaw, White
-from .spec.spectrum_table import SpectrumTable
-from .spec.system import Carrier, Control, System
-from .spec.targets import AbstractTarget, BesideSpectators, Gate, Memory, Sensing, StateTransfer
 
 # isort: split
 # The models are built from the names above, and the files know the models.
 from . import models, plot
-from .io.checkpoint import Checkpoint
 from .io.export import to_openqasm, to_qutip
-from .io.parameters import read_problem
 from .io.progress import ProgressBar
-from .io.pulses import read_pulse, write_pulse
+from .io.reading.parameters import read_problem
+from .io.reading.pulses import read_pulse, write_pulse
+from .io.reading.spectra import read_spectrum
 from .io.report import write_report
-from .io.results import load, save
-from .io.spectra import read_spectrum
+from .io.storage.checkpoint import Checkpoint
+from .io.storage.results import load, save
 
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)

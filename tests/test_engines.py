@@ -12,9 +12,9 @@ from devices import X, Y, Z, hermitian, qubit, random_problem
 from oracles import Toggling, assert_budget, assert_gradient, correlation_of, gate, infidelity
 
 import roc_jax as roc
-from roc_jax.cost.model import model_of
-from roc_jax.engines.columns import ColumnPlan
-from roc_jax.engines.dense import DensePlan
+from roc_jax.cost.planning import model_of
+from roc_jax.engines.columns.engine import ColumnPlan
+from roc_jax.engines.dense.engine import DensePlan
 
 CASES = {
     "leakage": {},

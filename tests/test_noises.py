@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from oracles import Toggling, assert_gradient, gate, infidelity
 
 import roc_jax as roc
-from roc_jax.spec.fit import fit_exponentials
+from roc_jax.problem.spectra.fit import fit_exponentials
 
 
 @pytest.mark.parametrize("engine", [None, roc.ReferenceEngine(), roc.ColumnEngine()])

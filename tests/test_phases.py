@@ -5,7 +5,7 @@ import pytest
 from devices import X
 
 import roc_jax as roc
-from roc_jax.analysis.phases import virtual_z_phases
+from roc_jax.analysis.montecarlo.phases import virtual_z_phases
 
 EXCITED = np.diag([0.0, 1.0])
 

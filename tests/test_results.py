@@ -17,7 +17,7 @@ from devices import ROOT, TAU, Z, qubit, random_problem
 from oracles import gate
 
 import roc_jax as roc
-from roc_jax.io import checkpoint, results
+from roc_jax.io.storage import checkpoint, results
 
 
 def test_result_survives_its_file(result, tmp_path):

@@ -12,7 +12,7 @@ from devices import ROOT, qubit
 from distributed import Client, LocalCluster
 
 import roc_jax as roc
-from roc_jax.engines import running
+from roc_jax.engines.dense import running
 from roc_jax.search import executors
 from roc_jax.search.optimize import job_of
 from roc_jax.search.run import advance, begin

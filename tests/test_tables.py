@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import roc_jax as roc
-from roc_jax.io.parameters import MODELS, starter
+from roc_jax.io.reading.parameters import MODELS, starter
 
 PROBLEM = qubit(slices=4, duration=2.0)
 CLEAN = "time_ns,x_GHz,y_GHz\n0,0.1,0\n0.5,-0.025,0.15\n1,0.05,0.01\n1.5,0,-0.1\n"

@@ -5,8 +5,8 @@ import pytest
 from devices import TAU, qubit
 
 import roc_jax as roc
-from roc_jax.io import encoding
-from roc_jax.io.units import factor
+from roc_jax.io.reading.units import factor
+from roc_jax.io.storage import encoding
 
 SIZES = {
     "s": {

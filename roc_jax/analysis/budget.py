@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ..cost import lowering
-from ..cost.model import Model, lowered_of, lowered_structure, models_for
+from ..cost.planning import Model, lowered_of, lowered_structure, models_for
 from ..engines.task import AbstractEngine
-from ..spec import checks
-from ..spec.problem import Problem, amplitudes_of
-from ..spec.pulse import Pulse
-from .display import Table
+from ..problem import checks
+from ..problem.problem import Problem, amplitudes_of
+from ..problem.pulse import Pulse
+from .display import TextTable
 
 # An infidelity saturates as sin² does, so from here on the leading order is a tenth too high.
 _LARGEST_TRUSTED = 0.3
@@ -59,7 +59,7 @@ class Budget(Mapping[str, float]):
         """The total as an average gate infidelity."""
         return sum(self.average.values())
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         rows = [(name, self[name], self.average[name]) for name in self]
         cells = [
             (name, f"{value:.3e}", f"{value / (self.total or 1):.1%}", f"{average:.3e}")
@@ -77,7 +77,7 @@ class Budget(Mapping[str, float]):
                 f"{excess}The budget is of leading order, and does not hold for noise this strong: "
                 "check the noises' units, and take the figure of verify."
             )
-        return Table(("line", "infidelity", "share", "average gate"), cells, notes=notes)
+        return TextTable(("line", "infidelity", "share", "average gate"), cells, notes=notes)
 
     def __repr__(self) -> str:
         return str(self._table())

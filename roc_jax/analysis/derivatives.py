@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
 from ..cost.lowering import unit_sizes
-from ..cost.model import Model, lowered_of, models_for, on_first_that_covers
 from ..cost.objectives import repeats
+from ..cost.planning import Model, lowered_of, models_for, on_first_that_covers
 from ..engines.task import AbstractEngine, Outcome
-from ..spec import checks
-from ..spec.noise import HigherOrder, Static
-from ..spec.problem import Problem, amplitudes_of
-from ..spec.pulse import Pulse
+from ..problem import checks
+from ..problem.noise import HigherOrder, Static
+from ..problem.problem import Problem, amplitudes_of
+from ..problem.pulse import Pulse
 
 
 @jax.jit

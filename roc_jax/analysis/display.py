@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     """Cells are plain text. In a `numeric` table all columns but the first align to the right."""
 
     header: Sequence[str]

@@ -6,14 +6,14 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..engines import legendre
-from ..spec import checks
-from ..spec.covariance import legendre_transform
-from ..spec.noise import ControlGain, Coupling
-from ..spec.problem import Problem
-from ..spec.pulse import Pulse
-from ..spec.size import check_memory
+from ..problem import checks
+from ..problem.noise import ControlGain, Coupling
+from ..problem.problem import Problem
+from ..problem.pulse import Pulse
+from ..problem.size import check_memory
+from ..problem.spectra.covariance import legendre_transform
 from .budget import known_amplitudes
-from .simulate import felt_amplitudes, simulate, wave
+from .montecarlo.simulate import felt_amplitudes, simulate, wave
 
 
 def _coupling_of(problem: Problem, noise: str) -> Coupling:

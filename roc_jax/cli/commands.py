@@ -11,19 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from ..analysis.budget import budget
-from ..analysis.verification import Verification
-from ..analysis.verify import verify
+from ..analysis.montecarlo.verification import Verification
+from ..analysis.montecarlo.verify import verify
 from ..io.export import to_openqasm
 from ..io.files import refuse_existing, write_atomically
-from ..io.parameters import MODELS, read_problem, starter
 from ..io.progress import Meter
-from ..io.pulses import read_pulse, write_pulse
+from ..io.reading.parameters import MODELS, read_problem, starter
+from ..io.reading.pulses import read_pulse, write_pulse
+from ..io.reading.units import quantity
 from ..io.report import write_report
-from ..io.results import load
-from ..io.units import quantity
-from ..spec.problem import Problem, broken_limits
-from ..spec.pulse import Pulse
-from ..spec.rounding import rounded
+from ..io.storage.results import load
+from ..problem.problem import Problem, broken_limits
+from ..problem.pulse import Pulse
+from ..problem.rounding import rounded
 
 OVERWRITE = "pass --overwrite to replace it"
 

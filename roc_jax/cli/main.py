@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from ..io.parameters import MODELS
+from ..io.reading.parameters import MODELS
 from ..search.result import versions
 from . import commands
 from .optimize import run_optimize

@@ -14,15 +14,15 @@ from typing import Any
 
 import numpy as np
 
-from ..io.checkpoint import Checkpoint
 from ..io.files import refuse_existing
 from ..io.progress import ProgressBar
-from ..io.pulses import read_pulse, write_pulse
+from ..io.reading.pulses import read_pulse, write_pulse
 from ..io.report import write_report
-from ..io.results import save
-from ..search.field import Progress, Stored
+from ..io.storage.checkpoint import Checkpoint
+from ..io.storage.results import save
+from ..problem.problem import Problem
 from ..search.optimize import optimize
-from ..spec.problem import Problem
+from ..search.race import Progress, Stored
 from .commands import OVERWRITE, checked, problem_of
 
 

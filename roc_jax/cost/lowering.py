@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..engines.task import Channel, Order, Outcome, Source, Task, Term
-from ..spec.noise import ControlGain, Correlated, Coupling, HigherOrder, Joint, Lindblad, Static
-from ..spec.problem import Problem
-from ..spec.spectra import White
-from ..spec.structure import Structure, has_traced_fields
-from ..spec.targets import AbstractTarget, Sensing
+from ..engines.task import Channel, DrivenOperator, Order, Outcome, Source, Task
+from ..problem.noise import ControlGain, Correlated, Coupling, HigherOrder, Joint, Lindblad, Static
+from ..problem.problem import Problem
+from ..problem.spectra import White
+from ..problem.structure import Structure, has_traced_fields
+from ..problem.targets import AbstractTarget, Sensing
 
 
 class Recipe(NamedTuple):
@@ -58,25 +58,25 @@ def lower(problem: Problem, view: str = "cost") -> Lowered:
     system, step = problem.system, problem.step
     sizes = [_norm(control.operator) for control in system.controls]
 
-    def carried(term: Term, carrier: Any) -> Term:
+    def carried(term: DrivenOperator, carrier: Any) -> DrivenOperator:
         if carrier is None:
             return term
         return term._replace(frequency=carrier.frequency * step, phase=carrier.phase)
 
     controls = tuple(
-        carried(Term(control.operator / size, index), control.carrier)
+        carried(DrivenOperator(control.operator / size, index), control.carrier)
         for index, (control, size) in enumerate(zip(system.controls, sizes, strict=True))
     )
     sources: list[Source] = []
 
-    def terms(coupling: Coupling, weight: float = 1.0) -> list[Term]:
+    def terms(coupling: Coupling, weight: float = 1.0) -> list[DrivenOperator]:
         operator = coupling.operator
         if not isinstance(operator, ControlGain):
-            return [carried(Term(weight * step * operator), coupling.carrier)]
+            return [carried(DrivenOperator(weight * step * operator), coupling.carrier)]
         named = (controls[system.names.index(name)] for name in operator.controls or system.names)
         return [term._replace(matrix=weight * term.matrix) for term in named]
 
-    def add(*groups: list[Term]) -> tuple[float, tuple[int, ...]]:
+    def add(*groups: list[DrivenOperator]) -> tuple[float, tuple[int, ...]]:
         """Add sources, scaled together so that their integral over the pulse is of order one."""
         norm = problem.steps * max(_norm(term.matrix) for group in groups for term in group)
         sources.extend(tuple(t._replace(matrix=t.matrix / norm) for t in group) for group in groups)

@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..engines.task import AbstractEngine
-from ..spec import checks
-from ..spec.noise import HigherOrder, Static
-from ..spec.problem import Problem, amplitudes_of
+from ..problem import checks
+from ..problem.noise import HigherOrder, Static
+from ..problem.problem import Problem, amplitudes_of
 from . import lowering
-from .model import Model, lowered_of, models_for
+from .planning import Model, lowered_of, models_for
 from .terms import Term, own_value, terms_of, weighted_sum
 
 

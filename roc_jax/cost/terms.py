@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..spec.grid import Amplitudes
-from ..spec.problem import Problem
+from ..problem.grid import Amplitudes
+from ..problem.problem import Problem
 from . import lowering
-from .model import Model, lowered_structure, on_first_that_covers
+from .planning import Model, lowered_structure, on_first_that_covers
 
 Term = Callable[[Array], Array]
 Vector = Float[Array | np.ndarray, " terms"]

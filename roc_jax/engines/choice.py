@@ -2,9 +2,9 @@
 
 import contextlib
 
-from .columns import ColumnEngine, Unsuited
-from .dense import DenseEngine
-from .table import Table
+from .columns.engine import ColumnEngine, Unsuited
+from .dense.engine import DenseEngine
+from .dense.table import ChebyshevTable
 from .task import AbstractEngine, AbstractPlan, Reach, Task
 
 LARGEST_ALWAYS_DENSE = 32
@@ -26,7 +26,7 @@ class FastEngine(AbstractEngine):
         if dimension <= _LARGEST_TABLE and not carriers:
             with contextlib.suppress(ValueError):
                 dense = DenseEngine().plan(task, reach, purpose)
-                if isinstance(dense.steps, Table):
+                if isinstance(dense.steps, ChebyshevTable):
                     return dense
         with contextlib.suppress(Unsuited):
             plan = ColumnEngine().plan(task, reach, purpose)

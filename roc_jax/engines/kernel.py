@@ -8,10 +8,10 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Array, Complex, Float
 
-from ..spec.covariance import lag_covariance, legendre_transform
-from ..spec.spectra import AbstractSpectrum
+from ..problem.spectra import AbstractSpectrum
+from ..problem.spectra.covariance import lag_covariance, legendre_transform
 from . import legendre
-from .stack import Stack, product
+from .dense.stack import Stack, product
 
 Lags = Float[np.ndarray, "steps rows rows"]
 Transform = Complex[np.ndarray, "rows rows frequencies"]

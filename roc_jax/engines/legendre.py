@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import legendre
 
-from ..spec.covariance import legendre_transform
+from ..problem.spectra.covariance import legendre_transform
 
 
 def gauss(count: int) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:

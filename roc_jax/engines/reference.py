@@ -10,10 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ..spec.fit import Fit, fit_exponentials
-from ..spec.spectra import Exponentials
+from ..problem.spectra import Exponentials
+from ..problem.spectra.fit import Fit, fit_exponentials
 from . import kernel, legendre, rates
-from .task import AbstractEngine, AbstractPlan, Angles, Outcome, Reach, Source, Task, Term, parents
+from .task import (
+    AbstractEngine,
+    AbstractPlan,
+    Angles,
+    DrivenOperator,
+    Outcome,
+    Reach,
+    Source,
+    Task,
+    parents,
+)
 
 Generator = Callable[[Array], Complex[Array, "n n"]]
 
@@ -143,7 +153,7 @@ class ReferencePlan(AbstractPlan):
     def _operator(self, source: Source | None, amplitudes: Array, time: Array) -> Array:
         """Return a noise's operator, or for `None` the Hamiltonian."""
         total = jnp.zeros(self.task.drift.shape, complex)
-        for term in source or (Term(self.task.drift), *self.task.controls):
+        for term in source or (DrivenOperator(self.task.drift), *self.task.controls):
             amplitude = 1.0 if term.control is None else amplitudes[term.control]
             total += amplitude * jnp.cos(term.frequency * time + term.phase) * term.matrix
         return total

@@ -13,14 +13,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from ..spec.spectra import AbstractSpectrum
+from ..problem.spectra import AbstractSpectrum
 
 Reach = Float[np.ndarray, "2 controls"]
 Angles = Float[Array, "steps controls"]
 Order = tuple[int, ...]
 
 
-class Term(NamedTuple):
+class DrivenOperator(NamedTuple):
     """matrix · cos(frequency · t + phase), times the amplitude of `control` if it names one."""
 
     matrix: np.ndarray
@@ -32,7 +32,7 @@ class Term(NamedTuple):
         return np.cos(self.frequency * times + self.phase)
 
 
-Source = tuple[Term, ...]
+Source = tuple[DrivenOperator, ...]
 
 
 class Channel(NamedTuple):
@@ -61,7 +61,7 @@ class Task:
     """
 
     drift: Complex[np.ndarray, "d d"]
-    controls: tuple[Term, ...]
+    controls: tuple[DrivenOperator, ...]
     inputs: Complex[np.ndarray, "d k"]
     steps: int
     step: float

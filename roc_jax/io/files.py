@@ -5,7 +5,7 @@ import os
 import secrets
 from pathlib import Path
 
-from ..spec.size import in_gigabytes
+from ..problem.size import in_gigabytes
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 256_000_000

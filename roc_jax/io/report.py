@@ -7,11 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 from .. import plot
-from ..analysis.display import Table
-from ..analysis.verification import Verification
+from ..analysis.display import TextTable
+from ..analysis.montecarlo.verification import Verification
+from ..problem import checks
+from ..problem.noise import Correlated
 from ..search.result import Result
-from ..spec import checks
-from ..spec.noise import Correlated
 from .files import PathLike, write_atomically
 
 _STYLE = """
@@ -89,7 +89,10 @@ def write_report(
         *("<h2>Error budget</h2>", result.budget._repr_html_()),
         *("<h2>Plots</h2>", *pictures),
         *("<h2>Search</h2>", result._summary().html()),
-        *("<h2>Problem</h2>", Table(("dimension", str(system.dimension)), settings, False).html()),
+        *(
+            "<h2>Problem</h2>",
+            TextTable(("dimension", str(system.dimension)), settings, False).html(),
+        ),
     ]
     head = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'

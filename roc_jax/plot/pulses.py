@@ -6,11 +6,11 @@ import numpy as np
 
 from ..analysis.budget import Budget, known_amplitudes
 from ..analysis.filters import filter_functions
-from ..analysis.sweep import Sweep
-from ..spec import checks
-from ..spec.noise import ControlGain, Correlated
-from ..spec.problem import Problem
-from ..spec.pulse import Pulse
+from ..analysis.montecarlo.sweep import Sweep
+from ..problem import checks
+from ..problem.noise import ControlGain, Correlated
+from ..problem.problem import Problem
+from ..problem.pulse import Pulse
 from ._axes import axes, frequency_unit, text, time_label, twin
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..problem import checks
 from ..search.result import Result
 from ..search.tradeoffs import DurationScan, ParetoFront
-from ..spec import checks
 from ._axes import axes, text, time_label, twin
 
 if TYPE_CHECKING:

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..analysis.budget import Budget
-from ..analysis.scoring import member_inputs
-from ..analysis.verification import Verification
-from ..analysis.verify import simulated_check
-from ..spec.problem import Problem
-from ..spec.pulse import Pulse
-from ..spec.refine import refined
-from .field import AbstractCallback
+from ..analysis.montecarlo.scoring import member_inputs
+from ..analysis.montecarlo.verification import Verification
+from ..analysis.montecarlo.verify import simulated_check
+from ..problem.problem import Problem
+from ..problem.pulse import Pulse
+from ..problem.refine import refined
+from .race import AbstractCallback
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 256
 # While all samples together hold fewer numbers than this, Python's overhead sets the time.

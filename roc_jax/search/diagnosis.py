@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 from ..analysis.budget import Budget
-from ..analysis.verification import Verification
+from ..analysis.montecarlo.verification import Verification
 from ..cost.terms import Terms
-from ..spec.pulse import Pulse
-from ..spec.targets import Sensing
-from .field import Field
+from ..problem.pulse import Pulse
+from ..problem.targets import Sensing
+from .race import Race
 from .run import Status
 
 # A pulse with a larger error is no success.
@@ -36,17 +36,15 @@ class Verdict(NamedTuple):
     message: str
 
 
-def diagnose(
-    field: Field, played: Played, check: Verification | None, interrupted: bool
-) -> Verdict:
-    job, run = field.job, field.runs[field.leader()]
+def diagnose(race: Race, played: Played, check: Verification | None, interrupted: bool) -> Verdict:
+    job, run = race.job, race.runs[race.leader()]
     count = f"{int(run.count)} iterations"
     if interrupted:
         message = f"The search was interrupted. Its best start had taken {count}."
         return Verdict("interrupted", message)
     if not np.isfinite(run.value):
-        return Verdict("failed", f"Every start failed: {_why_not_finite(field)}.")
-    if shortfall := _shortfall(field, played, check):
+        return Verdict("failed", f"Every start failed: {_why_not_finite(race)}.")
+    if shortfall := _shortfall(race, played, check):
         return Verdict("missed", shortfall)
 
     if run.status == Status.RUNNING:
@@ -61,23 +59,23 @@ def diagnose(
     return Verdict("reached", f"{fell}.")
 
 
-def _shortfall(field: Field, played: Played, check: Verification | None) -> str | None:
+def _shortfall(race: Race, played: Played, check: Verification | None) -> str | None:
     """Return why the pulse is no success, if it is none."""
-    schedule, budget = field.job.schedule, played.budget
+    schedule, budget = race.job.schedule, played.budget
     noiseless = budget["noiseless"]
     # A sensor's noiseless line is its distance from an ideal that no bounded pulse reaches.
-    senses = isinstance(field.job.terms.problem.target, Sensing)
+    senses = isinstance(race.job.terms.problem.target, Sensing)
 
     if played.unplayable:
         return f"The target was missed, since the pulse could not be rounded: {played.unplayable}."
     if schedule is not None and not schedule.met(noiseless):
-        reason = _why_missed(field, played, allowed=1 - schedule.floor)
+        reason = _why_missed(race, played, allowed=1 - schedule.floor)
         return (
             f"The noiseless fidelity is {1 - noiseless:.6f}, below the floor {schedule.floor}: "
             f"{reason}."
         )
     if noiseless > _LARGEST_ERROR and not senses:
-        reason = _why_missed(field, played, allowed=_LARGEST_ERROR)
+        reason = _why_missed(race, played, allowed=_LARGEST_ERROR)
         return f"The target was missed, with a noiseless error of {noiseless:.3g}: {reason}."
 
     error, kind = (check.infidelity, "a checked error") if check else (budget.total, "a budget")
@@ -89,33 +87,33 @@ def _shortfall(field: Field, played: Played, check: Verification | None) -> str 
         reason = check.cause
     else:
         largest = max(list(budget)[senses:], key=budget.__getitem__)
-        reason = f"its largest line is {largest!r}, so {_remedy(field)}"
+        reason = f"its largest line is {largest!r}, so {_remedy(race)}"
     return f"The target was missed, with {kind} of {error:.3g}: {reason}."
 
 
-def _remedy(field: Field) -> str:
-    if field.runs[field.leader()].status == Status.RUNNING:
+def _remedy(race: Race) -> str:
+    if race.runs[race.leader()].status == Status.RUNNING:
         return "allow more iterations"
     return "check the noises' units, or try another duration or more starts"
 
 
-def _why_not_finite(field: Field) -> str:
-    run, shaping = field.runs[field.leader()], field.job.shaping
+def _why_not_finite(race: Race) -> str:
+    run, shaping = race.runs[race.leader()], race.job.shaping
     shaped = shaping(run.best)
     if not np.isfinite(shaped.amplitudes).all():
         return "the pulse's shape gives NaN or infinity"
     if shaped.excess > 0:
         shape = type(shaping.shape).__name__
         return f"no pulse of the shape {shape} was found that keeps to all bounds and limits"
-    if not field.job.terms.models[-1].covers(shaped.amplitudes):
+    if not race.job.terms.models[-1].covers(shaped.amplitudes):
         return "its amplitudes are too large for a control without bounds; give it bounds"
-    names = [term.name for term in field.job.terms.custom]
+    names = [term.name for term in race.job.terms.custom]
     return f"the objective or its gradient is not finite; check the terms {names} and the shape"
 
 
-def _why_missed(field: Field, played: Played, allowed: float) -> str:
+def _why_missed(race: Race, played: Played, allowed: float) -> str:
     """Return why the noiseless error is above what is allowed."""
-    job, run = field.job, field.runs[field.leader()]
+    job, run = race.job, race.runs[race.leader()]
     if played.unrounded and played.unrounded["noiseless"] <= allowed:
         return "rounding spoils the pulse, so give the instrument more bits or a smaller full_scale"
     if run.status == Status.RUNNING:
@@ -129,7 +127,7 @@ def _why_missed(field: Field, played: Played, allowed: float) -> str:
             f"the term {name!r} outweighs the target, so check its units or lower its weight; "
             "a LambdaSchedule does that for the noises"
         )
-    if _held_back_by_limits(field):
+    if _held_back_by_limits(race):
         return "the pulse presses against its bounds or limits, so widen them or allow more time"
     return (
         "the controls may be unable to reach it in this time and shape; check their operators, "
@@ -137,13 +135,13 @@ def _why_missed(field: Field, played: Played, allowed: float) -> str:
     )
 
 
-def _held_back_by_limits(field: Field) -> bool:
+def _held_back_by_limits(race: Race) -> bool:
     """Tell whether the noiseless error would fall if the pulse could pass its bounds or limits.
 
     A pulse also sits on its bounds where they do not matter, so the gradient decides.
     """
-    job, leader = field.job, field.leader()
-    grid, amplitudes = job.shaping.grid, field.pulse(leader).amplitudes
+    job, leader = race.job, race.leader()
+    grid, amplitudes = job.shaping.grid, race.pulse(leader).amplitudes
     only_noiseless = np.eye(len(job.weights))[0]
     terms, slope = jax.device_get(_with_gradient(job.terms, amplitudes, only_noiseless))
 

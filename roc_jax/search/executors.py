@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from ..spec import checks
-from ..spec.size import cores, in_gigabytes, installed_memory
+from ..problem import checks
+from ..problem.size import cores, in_gigabytes, installed_memory
 from .run import CHUNK, Job, Run, Status, advance, compiled_advance
 
 Report = tuple[int, Run, np.ndarray]

@@ -11,24 +11,24 @@ from typing import Any, Literal
 import numpy as np
 
 from ..analysis.budget import budget
-from ..analysis.verification import DisagreementWarning
-from ..cost.model import Model, model_of, models_for
+from ..analysis.montecarlo.verification import DisagreementWarning
 from ..cost.objectives import AbstractObjective, Infidelity, is_guarded, layout_of
+from ..cost.planning import Model, model_of, models_for
 from ..cost.terms import OwnTerm, own_value, terms_of
 from ..engines.task import AbstractEngine
-from ..spec import checks
-from ..spec.content import code_digest
-from ..spec.problem import Problem, amplitudes_of, proposed_orders
-from ..spec.pulse import Pulse
-from ..spec.rounding import rounded
-from ..spec.shapes import CustomShape
-from ..spec.size import MAX_STARTS, check_memory, check_size
+from ..problem import checks
+from ..problem.content import code_digest
+from ..problem.problem import Problem, amplitudes_of, proposed_orders
+from ..problem.pulse import Pulse
+from ..problem.rounding import rounded
+from ..problem.shapes import CustomShape
+from ..problem.size import MAX_STARTS, check_memory, check_size
 from .check import final_check, refuse_uncheckable
 from .diagnosis import Played, diagnose
 from .executors import AbstractExecutor, default_executor
-from .field import AbstractCallback, AbstractStore, Field, Progress
 from .interrupts import held_signals
 from .optimizers import LBFGS, as_optimizer
+from .race import AbstractCallback, AbstractStore, Progress, Race
 from .result import History, Result
 from .resume import identity_of, resume
 from .run import Job
@@ -112,20 +112,20 @@ def optimize(
             return shaping.closest(proposed)
         return np.asarray(problem.shape.guess(proposed, shaping.grid), float)
 
-    field = Field(job, halving.rungs(starts, iterations), start)
+    race = Race(job, halving.rungs(starts, iterations), start)
     stores = [each for each in callbacks if isinstance(each, AbstractStore)]
-    identity = identity_of(field, problem, seed, engine) if stores else {}
-    resume(field, identity, stores)
-    progress = Progress(field, identity)
-    interrupted = _race(field, executor, callbacks, progress)
+    identity = identity_of(race, problem, seed, engine) if stores else {}
+    resume(race, identity, stores)
+    progress = Progress(race, identity)
+    interrupted = _run_race(race, executor, callbacks, progress)
 
-    leader = field.leader()
-    played = _played(problem, field.pulse(leader), engine)
+    leader = race.leader()
+    played = _played(problem, race.pulse(leader), engine)
     # After Ctrl-C the user is waiting, so the check is then the shortest one.
     effort_to_match = 0 if interrupted else progress.iterations
     check, cut_short = final_check(problem, played.pulse, played.budget, effort_to_match, callbacks)
-    status, message = diagnose(field, played, check, interrupted or cut_short)
-    rows, names = field.history(leader), job.names
+    status, message = diagnose(race, played, check, interrupted or cut_short)
+    rows, names = race.history(leader), job.names
     weights = job.weights * np.where(job.governs > 0, rows[:, 1:2], 1)
     result = Result(
         problem=problem,
@@ -140,7 +140,7 @@ def optimize(
         status=status,
         message=message,
         seed=seed,
-        objectives=field.objectives(),
+        objectives=race.objectives(),
         seconds=time.perf_counter() - began,
     )
     if check and check.cause:
@@ -234,8 +234,8 @@ def job_of(
     )
 
 
-def _race(
-    field: Field, executor: AbstractExecutor, callbacks: Sequence, progress: Progress
+def _run_race(
+    race: Race, executor: AbstractExecutor, callbacks: Sequence, progress: Progress
 ) -> bool:
     """Run the starts, and tell whether the user interrupted them."""
     last = -np.inf
@@ -244,14 +244,14 @@ def _race(
             if isinstance(callback, AbstractCallback):
                 stack.callback(callback.close, progress)
         try:
-            for _ in field.race(stack.enter_context(executor.open(field.job))):
+            for _ in race.run(stack.enter_context(executor.open(race.job))):
                 if time.perf_counter() - last > 0.2:
                     for callback in callbacks:
                         callback(progress)
                     last = time.perf_counter()
                 deliver()
         except KeyboardInterrupt:
-            if not np.isfinite(field.objectives()).any():
+            if not np.isfinite(race.objectives()).any():
                 raise
             return True
     return False

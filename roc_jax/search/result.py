@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ..analysis.budget import Budget
-from ..analysis.display import Table
-from ..analysis.phases import virtual_z_phases
-from ..analysis.verification import Replay, Verification
-from ..spec.problem import Problem
-from ..spec.pulse import Pulse
+from ..analysis.display import TextTable
+from ..analysis.montecarlo.phases import virtual_z_phases
+from ..analysis.montecarlo.verification import Replay, Verification
+from ..problem.problem import Problem
+from ..problem.pulse import Pulse
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,19 +85,19 @@ class Result:
         """For each qubit whose Z phase is free, the θ of diag(1, exp(iθ)) after the pulse."""
         return self.check.virtual_z if self.check else virtual_z_phases(self.problem, self.pulse)
 
-    def _headline(self) -> Table:
+    def _headline(self) -> TextTable:
         if self.check is not None:
             return self.check._table("checked infidelity")
         header = ("not checked", f"the budget of {self.budget.total:.3e} is of leading order")
-        return Table(header, self.replay.rows() if self.replay else [], numeric=False)
+        return TextTable(header, self.replay.rows() if self.replay else [], numeric=False)
 
-    def _summary(self) -> Table:
+    def _summary(self) -> TextTable:
         starts = f"{len(self.objectives)} start" + "s" * (len(self.objectives) != 1)
         effort = f"{starts} from seed {self.seed}, in {self.seconds:.0f} s"
         rows = [("pulse", repr(self.pulse)), ("search", effort)]
         if self.unrounded is not None:
             rows.append(("unrounded", f"{self.unrounded:.3e} before rounding for the instrument"))
-        return Table((self.status, self.message), rows, numeric=False)
+        return TextTable((self.status, self.message), rows, numeric=False)
 
     def __repr__(self) -> str:
         return f"{self._headline()}\n\n{self.budget}\n\n{self._summary()}"

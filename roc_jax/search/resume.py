@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..spec.checks import Fixed
-from ..spec.problem import Problem
-from ..spec.structure import behaviour_of
-from .field import AbstractStore, Field, ForeignSearch, Identity, Stored
+from ..problem.checks import Fixed
+from ..problem.problem import Problem
+from ..problem.structure import behaviour_of
+from .race import AbstractStore, ForeignSearch, Identity, Race, Stored
 from .result import versions
 from .resume_format_1 import adopt_format_1
 from .run import Job, evaluated
@@ -21,16 +21,16 @@ from .run import Job, evaluated
 _ROUNDING = 1e-9
 
 
-def identity_of(field: Field, problem: Problem, seed: int, engine: Any) -> Identity:
+def identity_of(race: Race, problem: Problem, seed: int, engine: Any) -> Identity:
     """Describe a search by all that its pulse depends on. The keys are the words for a user."""
-    job, first_start = field.job, field.start(0)
+    job, first_start = race.job, race.start(0)
     # The proposal counts through the starts and the weights that it gives.
     fields = _given_fields(problem)
     fields.pop("proposal", None)
     digest = getattr(job.optimizer, "digest", "")  # An Optax optimiser is known by its code.
     settings = {
         "seed": seed,
-        "starts and iterations": field.rungs,
+        "starts and iterations": race.rungs,
         "problem": [fields, _numeric(behaviour_of(problem))],
         "objective": [job.terms.view, job.names, job.weights.tolist(), job.factors.tolist()],
         "optimizer": "Optax" if digest else job.optimizer,
@@ -38,7 +38,7 @@ def identity_of(field: Field, problem: Problem, seed: int, engine: Any) -> Ident
         "schedule": job.schedule,
         "engine": engine,
         "precision": job.terms.models[0].single,
-        "initial pulse or proposal": [first_start, field.start(min(1, field.rungs[0][0] - 1))],
+        "initial pulse or proposal": [first_start, race.start(min(1, race.rungs[0][0] - 1))],
     }
     code = {
         "optimizer": digest,
@@ -57,7 +57,7 @@ def _numeric(samples: list[list[Any]]) -> list[list[Any]]:
 
 def _given_fields(record: Any) -> dict[str, Any]:
     """Leave out fields that are empty, so that a later release may add further ones."""
-    fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    fields = {each.name: getattr(record, each.name) for each in dataclasses.fields(record)}
     return {
         name.lstrip("_"): value
         for name, value in fields.items()
@@ -105,15 +105,15 @@ def _same(mine: Any, stored: Any) -> bool:
     return bool(mine == stored)
 
 
-def resume(field: Field, identity: Identity, stores: Sequence[AbstractStore]) -> None:
-    """Give the field the state that is stored for it, if there is any."""
+def resume(race: Race, identity: Identity, stores: Sequence[AbstractStore]) -> None:
+    """Give the race the state that is stored for it, if there is any."""
     for store in stores:
-        store.restore(functools.partial(_adopt, field, identity))
+        store.restore(functools.partial(_adopt, race, identity))
 
 
-def _adopt(field: Field, identity: Identity, stored: Stored) -> None:
+def _adopt(race: Race, identity: Identity, stored: Stored) -> None:
     if stored.version == 1:
-        adopt_format_1(field, identity["settings"]["seed"], stored)
+        adopt_format_1(race, identity["settings"]["seed"], stored)
         return
     same_libraries = identity["libraries"] == stored.identity["libraries"]
     for section in ("settings", "code") if same_libraries else ("settings",):
@@ -121,19 +121,19 @@ def _adopt(field: Field, identity: Identity, stored: Stored) -> None:
             if not _same(mine, stored.identity[section][name]):
                 raise ForeignSearch(name)
 
-    restored = dataclasses.replace(field, runs={}, rows={})
+    restored = dataclasses.replace(race, runs={}, rows={})
     restored.restore(stored.arrays)
-    _check_best_value(field.job, restored)
+    _check_best_value(race.job, restored)
     if not same_libraries and identity["code"]["optimizer"]:
         warnings.warn(
             "The checkpoint was written with other versions of the libraries, so the settings of "
             "its optimiser could not be compared. If you changed them, remove it.",
             stacklevel=6,
         )
-    field.runs, field.rows = restored.runs, restored.rows
+    race.runs, race.rows = restored.runs, restored.rows
 
 
-def _check_best_value(job: Job, restored: Field) -> None:
+def _check_best_value(job: Job, restored: Race) -> None:
     """Score the best stored pulse again, which catches a change in any code of the user's."""
     run = restored.runs[restored.leader()]
     if np.isfinite(run.value):

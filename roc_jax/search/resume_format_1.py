@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .field import Field, ForeignSearch, Stored
 from .optimizers import LBFGS
+from .race import ForeignSearch, Race, Stored
 from .run import Job, Status, begin, evaluated
 
 # A stored start is a list of arrays: its trial, its optimiser's state, and then nine more.
@@ -33,9 +33,9 @@ class _Start(NamedTuple):
     status: np.ndarray
 
 
-def adopt_format_1(field: Field, seed: int, stored: Stored) -> None:
-    job, arrays = field.job, stored.arrays
-    _check_settings(field, seed, stored)
+def adopt_format_1(race: Race, seed: int, stored: Stored) -> None:
+    job, arrays = race.job, stored.arrays
+    _check_settings(race, seed, stored)
     starts, rows = {}, {}
     for index in sorted(int(name.split("/")[0]) for name in arrays if name.endswith("/rows")):
         count = sum(name.startswith(f"{index}/") for name in arrays) - 1
@@ -46,13 +46,13 @@ def adopt_format_1(field: Field, seed: int, stored: Stored) -> None:
     # Format 1 has no term for the truncation under the paper's objective.
     known = np.array([not (job.terms.guard and name == "truncation") for name in job.names])
     _check_scores(job, min(starts.values(), key=lambda start: start.value), known)
-    _check_first_start(field, rows[0], known)
+    _check_first_start(race, rows[0], known)
 
     for index, start in starts.items():
         terms = evaluated(job, start.best).terms
         value = terms @ (job.weights * np.where(job.governs > 0, start.scale, 1))
         still_right = np.isclose(value, start.value, rtol=0.05, atol=job.stop.cost)
-        field.runs[index] = jax.device_get(begin(job, start.best))._replace(
+        race.runs[index] = jax.device_get(begin(job, start.best))._replace(
             value=np.asarray(value if np.isfinite(value) else np.inf),
             terms=terms,
             marked=start.iterations,
@@ -61,9 +61,9 @@ def adopt_format_1(field: Field, seed: int, stored: Stored) -> None:
             count=start.iterations,
             status=start.status if still_right else np.full_like(start.status, Status.RUNNING),
         )
-        field.rows[index] = np.zeros((len(rows[index]), 2 + len(known)))
-        field.rows[index][:, np.r_[True, True, known]] = rows[index]
-        field.rows[index][-1:] = [field.runs[index].value, start.scale, *terms]
+        race.rows[index] = np.zeros((len(rows[index]), 2 + len(known)))
+        race.rows[index][:, np.r_[True, True, known]] = rows[index]
+        race.rows[index][-1:] = [race.runs[index].value, start.scale, *terms]
     if not isinstance(job.optimizer, LBFGS):
         warnings.warn(
             "The checkpoint is of an earlier release, which did not record the settings of an "
@@ -72,11 +72,11 @@ def adopt_format_1(field: Field, seed: int, stored: Stored) -> None:
         )
 
 
-def _check_settings(field: Field, seed: int, stored: Stored) -> None:
-    job, theirs = field.job, stored.identity
+def _check_settings(race: Race, seed: int, stored: Stored) -> None:
+    job, theirs = race.job, stored.identity
     mine = {
         "seed": seed,
-        "starts and iterations": [list(rung) for rung in field.rungs],
+        "starts and iterations": [list(rung) for rung in race.rungs],
         "limits": repr(job.terms.problem.limits),
         "precision": job.terms.models[0].single,
     }
@@ -86,7 +86,7 @@ def _check_settings(field: Field, seed: int, stored: Stored) -> None:
     numbers = jax.tree.leaves((job.stop, job.schedule))
     if not np.allclose(numbers, theirs["problem or objective"][: len(numbers)], 1e-9, 0):
         raise ForeignSearch("stop or schedule")
-    fresh = field.fresh(0)
+    fresh = race.fresh(0)
     shapes = [list(leaf.shape) for leaf in jax.tree.leaves((fresh.trial, fresh.optimizer))]
     if shapes != theirs["optimizer"][:-_AFTER_THE_OPTIMISER]:
         raise ForeignSearch("optimizer or shape")
@@ -111,9 +111,9 @@ def _check_scores(job: Job, start: _Start, known: np.ndarray) -> None:
         raise ForeignSearch("objective")
 
 
-def _check_first_start(field: Field, rows: np.ndarray, known: np.ndarray) -> None:
+def _check_first_start(race: Race, rows: np.ndarray, known: np.ndarray) -> None:
     first_terms = rows[0, 2:] if len(rows) else np.inf
     if np.isfinite(first_terms).all() and not _scores_as(
-        field.job, field.start(0), rows[0, 2:], known
+        race.job, race.start(0), rows[0, 2:], known
     ):
         raise ForeignSearch("problem or initial pulse")

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..cost.terms import Terms
-from ..spec.shapes import Parameters
+from ..problem.shapes import Parameters
 from .optimizers import AbstractOptimizer
 from .shaping import Shaped, Shaping
 from .strategies import LambdaSchedule, Stop

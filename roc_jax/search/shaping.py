@@ -10,11 +10,11 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array, Float
 
-from ..spec.content import code_digest
-from ..spec.grid import Amplitudes, Grid
-from ..spec.limits import AbstractLimit, Modulus, ZeroEnds
-from ..spec.problem import Problem, grid_of
-from ..spec.shapes import AbstractShape, Correction, CustomShape, Parameters
+from ..problem.content import code_digest
+from ..problem.grid import Amplitudes, Grid
+from ..problem.limits import AbstractLimit, Modulus, ZeroEnds
+from ..problem.problem import Problem, grid_of
+from ..problem.shapes import AbstractShape, Correction, CustomShape, Parameters
 
 # The load of a limit from which the penalty rises, and how steeply it does.
 _MARGIN = 0.98

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..spec import checks
+from ..problem import checks
 
 
 class Stop(eqx.Module):

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ..analysis.display import Table
-from ..analysis.verification import DisagreementWarning
+from ..analysis.display import TextTable
+from ..analysis.montecarlo.verification import DisagreementWarning
 from ..cost.objectives import Infidelity, layout_of
-from ..spec import checks
-from ..spec.problem import Problem
-from ..spec.pulse import Pulse
-from ..spec.shapes import CustomShape
-from .field import AbstractStore
+from ..problem import checks
+from ..problem.problem import Problem
+from ..problem.pulse import Pulse
+from ..problem.shapes import CustomShape
 from .optimize import optimize
+from .race import AbstractStore
 from .result import Result
 from .shaping import Shaping
 from .strategies import Stop
@@ -42,12 +42,12 @@ class DurationScan:
         """Each result's budget, or its checked infidelity where that disagrees."""
         return np.array([_error(result) for result in self.results])
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         rows = [
             (f"{r.pulse.duration:.6g}", f"{_error(r):.3e}", "chosen" * (r is self.best))
             for r in self.results
         ]
-        return Table(("duration", "infidelity", ""), rows)
+        return TextTable(("duration", "infidelity", ""), rows)
 
     def __repr__(self) -> str:
         return str(self._table())

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
-from ...spec import checks
-from ...spec.problem import Problem, grid_of
-from ...spec.system import Carrier, Control
+from ...problem import checks
+from ...problem.problem import Problem, grid_of
+from ...problem.system import Carrier, Control
 
 Operator = Complex[np.ndarray, "d d"]
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...analysis.phases import virtual_z_phases
-from ...spec.problem import Problem
-from ...spec.refine import refined
+from ...analysis.montecarlo.phases import virtual_z_phases
+from ...problem.problem import Problem
+from ...problem.refine import refined
 from .channels import Channel, excited_states, idle_frequencies, in_subspace
 
 # A term that is wrong by this angle over the gate adds an infidelity of about 1e-6.

@@ -18,11 +18,11 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ...analysis.budget import known_amplitudes
-from ...spec import checks
-from ...spec.problem import Problem
-from ...spec.pulse import Pulse
-from ...spec.rounding import full_scales
-from .. import units
+from ...problem import checks
+from ...problem.problem import Problem
+from ...problem.pulse import Pulse
+from ...problem.rounding import full_scales
+from ..reading import units
 from .channels import Channel, channels_of
 from .frame_changes import FrameChange, frame_changes
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...analysis.budget import known_amplitudes
-from ...analysis.simulate import felt_amplitudes
-from ...spec.problem import Problem
-from ...spec.pulse import Pulse
+from ...analysis.montecarlo.simulate import felt_amplitudes
+from ...problem.problem import Problem
+from ...problem.pulse import Pulse
 
 
 def _cosine(frequency: float, phase: float, t: float) -> float:

@@ -1,0 +1,87 @@
+"""What the independent check of a pulse finds."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..budget import Budget
+from ..display import TextTable
+
+AGREEMENT = 0.1
+# The engines' own tolerance: figures that are closer than this agree, however small they are.
+RESOLUTION = 1e-8
+
+
+class DisagreementWarning(UserWarning):
+    """An independent simulation does not confirm the budget."""
+
+
+class Replay(NamedTuple):
+    """A pulse's noiseless error by the engine, and by independent simulation of the finer model."""
+
+    noiseless: float
+    finer: float
+    dimension: int
+    finer_dimension: int
+
+    def rows(self) -> list[tuple[str, str]]:
+        return [
+            ("noiseless", f"{self.noiseless:.3e} on the model, of dimension {self.dimension}"),
+            ("replayed", f"{self.finer:.3e} with finer steps, at dimension {self.finer_dimension}"),
+        ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification:
+    """The mean infidelity over noise trajectories, with its standard error, beside the budget.
+
+    The standard error is zero where all cases could be counted, as for a few static noises.
+
+    Attributes:
+        average: The same mean as an average gate infidelity.
+        cause: The likely reason why the simulation differs from the budget, if it does.
+        virtual_z: For each qubit whose Z phase is free, the angle θ of the gate diag(1, exp(iθ))
+            that must follow the pulse.
+    """
+
+    infidelity: float
+    stderr: float
+    average: float
+    samples: int
+    budget: Budget
+    replay: Replay
+    cause: str | None = None
+    virtual_z: dict[int, float] = field(default_factory=dict)
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the budget lies within 10 %, and three standard errors, of the simulation."""
+        allowed = AGREEMENT * self.infidelity + 3 * self.stderr + RESOLUTION
+        return abs(self.infidelity - self.budget.total) <= allowed
+
+    def _figure(self) -> str:
+        return f"{self.infidelity:.3e} ± {self.stderr:.1e} ({self.samples} samples)"
+
+    def _warning(self) -> str:
+        return (
+            f"Monte Carlo gives {self.infidelity:.3e} ± {self.stderr:.1e}, and the budget "
+            f"{self.budget.total:.3e}. Trust Monte Carlo: {self.cause}."
+        )
+
+    def _table(self, title: str = "Monte Carlo") -> TextTable:
+        verdict = "agrees" if self.agrees else "DISAGREES"
+        rows = [
+            ("budget", f"{self.budget.total:.3e} ({verdict})"),
+            ("average gate", f"{self.average:.3e} by Monte Carlo"),
+            *self.replay.rows(),
+        ]
+        if self.virtual_z:
+            angles = (f"{angle:+.6f} rad on qubit {q}" for q, angle in self.virtual_z.items())
+            rows.append(("virtual Z", ", ".join(angles) + ", after the pulse"))
+        notes = [f"The likely cause: {self.cause}."] if self.cause else []
+        return TextTable((title, self._figure()), rows, numeric=False, notes=notes)
+
+    def __repr__(self) -> str:
+        return str(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

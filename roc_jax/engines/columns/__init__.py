@@ -1,0 +1,1 @@
+"""The fast engine for large dimensions, which follows only the computational states."""

@@ -1,0 +1,1 @@
+"""The fast engine for small dimensions, which carries the whole U(t)."""

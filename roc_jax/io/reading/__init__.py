@@ -1,0 +1,1 @@
+"""Users' files: tables, units and parameters."""

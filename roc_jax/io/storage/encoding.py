@@ -1,0 +1,71 @@
+"""Problems as JSON and arrays. An object is stored as its class and constructor arguments."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+
+from ...problem import instrument, limits, line, noise, problem, shapes, spectra, system, targets
+from ...problem.spectra.measured import SpectrumTable
+
+_CLASSES: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(problem.Problem, problem.Truncation, system.System, system.Control, system.Carrier),
+        *(noise.Static, noise.HigherOrder, noise.Correlated, noise.Joint, noise.Lindblad),
+        *(noise.ControlGain, spectra.Lorentzian, spectra.Exponentials, spectra.PowerLaw),
+        *(spectra.White, SpectrumTable, targets.Gate, targets.BesideSpectators, targets.Memory),
+        *(targets.StateTransfer, targets.Sensing, targets.SampledTarget, instrument.Instrument),
+        *(shapes.Steps, shapes.Smooth, shapes.Spline, shapes.Fourier, shapes.PhaseOnly),
+        *(limits.MaxStep, limits.ZeroEnds, limits.Modulus, limits.Bandwidth),
+        *(line.Line, line.LowPass, line.GaussianResponse, line.StepResponse),
+    )
+}
+
+
+def is_built_in(value: Any) -> bool:
+    return _CLASSES.get(type(value).__name__) is type(value)
+
+
+def _parameters(kind: type) -> list[inspect.Parameter]:
+    return list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
+
+
+def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Return a value as plain JSON, and put its arrays into `arrays`."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"float": str(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple | list):
+        return [encode(each, arrays) for each in value]
+    if isinstance(value, dict):
+        return {"items": [[key, encode(each, arrays)] for key, each in value.items()]}
+    if is_built_in(value):
+        names = (parameter.name for parameter in _parameters(type(value)))
+        arguments = {name: encode(getattr(value, name), arrays) for name in names}
+        return {"class": type(value).__name__, "arguments": arguments}
+    if not hasattr(value, "shape"):
+        raise TypeError(f"a {type(value).__name__} cannot be stored")
+    arrays[name := f"array{len(arrays)}"] = np.asarray(value)
+    return {"array": name}
+
+
+def decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Invert `encode`. Every object passes its constructor's checks again."""
+    if isinstance(value, list):
+        return [decode(each, arrays) for each in value]
+    if not isinstance(value, dict):
+        return value
+    if "float" in value:
+        return float(value["float"])
+    if "array" in value:
+        return arrays[value["array"]]
+    if "items" in value:
+        return {key: decode(each, arrays) for key, each in value["items"]}
+    kind = _CLASSES[value["class"]]
+    arguments = {name: decode(each, arrays) for name, each in value["arguments"].items()}
+    starred = [p.name for p in _parameters(kind) if p.kind is p.VAR_POSITIONAL]
+    return kind(*(arguments.pop(starred[0]) if starred else ()), **arguments)

@@ -1,0 +1,61 @@
+"""The result file. docs/files.md describes its format."""
+
+import dataclasses
+
+import numpy as np
+
+from ...analysis.budget import Budget
+from ...analysis.montecarlo.verification import Replay, Verification
+from ...problem import checks
+from ...problem.problem import amplitudes_of
+from ...problem.pulse import Pulse
+from ...search.result import History, Result
+from ..files import PathLike
+from .archive import blaming, read_archive, write_archive
+from .encoding import decode, encode
+from .samples import as_data
+
+VERSION = 2
+
+
+def _fields(record: Result | Budget | History | Verification) -> dict:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def _check_as_data(check: Verification) -> dict:
+    return _fields(check) | {"budget": _fields(check.budget), "replay": check.replay._asdict()}
+
+
+def _check_from_data(data: dict) -> Verification:
+    data["budget"], data["replay"] = Budget(**data["budget"]), Replay(**data["replay"])
+    return Verification(**data)
+
+
+def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
+    """Write a result with its problem, atomically. The file holds data only, and no code."""
+    checks.as_instance(result, Result, "result", "a Result")
+    amplitudes = result.pulse.amplitudes
+    parts = _fields(result) | {
+        "problem": as_data(result.problem, amplitudes),
+        "pulse": amplitudes,
+        "budget": _fields(result.budget),
+        "replay": result.replay and result.replay._asdict(),
+        "check": result.check and _check_as_data(result.check),
+        "history": _fields(result.history),
+    }
+    arrays: dict[str, np.ndarray] = {}
+    document = {"result": {name: encode(value, arrays) for name, value in parts.items()}}
+    write_archive(path, "result", VERSION, document, arrays, overwrite)
+
+
+def load(path: PathLike) -> Result:
+    """Read a result that `save` wrote, in this release or in an earlier one."""
+    document, arrays = read_archive(path, "result", VERSION)
+    with blaming(path, "result"):
+        parts = {name: decode(value, arrays) for name, value in document["result"].items()}
+        problem = parts["problem"]
+        parts["pulse"] = Pulse(amplitudes_of(problem, parts["pulse"]), problem.duration)
+        parts["budget"], parts["history"] = Budget(**parts["budget"]), History(**parts["history"])
+        parts["replay"] = parts["replay"] and Replay(**parts["replay"])
+        parts["check"] = parts.get("check") and _check_from_data(parts["check"])  # Since format 2.
+        return Result(**parts)

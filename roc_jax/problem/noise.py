@@ -1,0 +1,233 @@
+"""The noises. Each is one line of the error budget."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Complex, Float
+
+from . import checks
+from .checks import Fixed
+from .spectra import AbstractSpectrum
+from .spectra.measured import SpectrumTable
+from .system import Carrier, as_carrier
+
+
+class ControlGain(eqx.Module):
+    """Stands for a noise's operator: the named controls' terms, which the noise scales by 1 + ε.
+
+    The noise's rms is then a fraction. With no names, all controls are scaled together.
+    """
+
+    controls: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, *controls: str) -> None:
+        self.controls = tuple(checks.as_name(name, "each name in ControlGain") for name in controls)
+        checks.check_unique(self.controls, "ControlGain")
+
+
+class Coupling(eqx.Module):
+    """How one random number enters the Hamiltonian: by a matrix and its carrier, or as a gain."""
+
+    _operator: Fixed | ControlGain = eqx.field(static=True)
+    carrier: Carrier | None
+
+    @property
+    def operator(self) -> Complex[np.ndarray, "d d"] | ControlGain:
+        return self._operator.array if isinstance(self._operator, Fixed) else self._operator
+
+
+def as_coupling(operator: Any, carrier: Any, owner: str) -> Coupling:
+    """Check a Hermitian operator or a gain, and its carrier."""
+    carrier = as_carrier(carrier, owner)
+    if not isinstance(operator, ControlGain):
+        return Coupling(Fixed(checks.as_hermitian(operator, f"the operator of {owner}")), carrier)
+    if carrier is not None:
+        raise ValueError(f"{owner} is a ControlGain, which follows its controls: drop its carrier")
+    return Coupling(operator, None)
+
+
+class AbstractNoise(eqx.Module):
+    """A named line of the budget."""
+
+    name: eqx.AbstractVar[str]
+
+    @property
+    @abc.abstractmethod
+    def couplings(self) -> tuple[Coupling, ...]:
+        """One coupling for each random number or process of this noise."""
+
+
+class _AbstractSingleNoise(AbstractNoise):
+    _coupling: eqx.AbstractVar[Coupling]
+
+    @property
+    def couplings(self) -> tuple[Coupling, ...]:
+        return (self._coupling,)
+
+    @property
+    def operator(self) -> Complex[np.ndarray, "d d"] | ControlGain:
+        return self._coupling.operator
+
+    @property
+    def carrier(self) -> Carrier | None:
+        return self._coupling.carrier
+
+
+class Static(_AbstractSingleNoise):
+    """A shift ε · operator that is constant over a pulse, with ε = ±rms at equal odds.
+
+    Its line is rms² var(∫Ẽ dt). For a Gaussian shift, use `Correlated` with a `Lorentzian` of
+    width zero: the line is the same, and `verify` draws from the other distribution.
+    """
+
+    name: str = eqx.field(static=True)
+    _coupling: Coupling
+    rms: Any
+
+    def __init__(
+        self, name: str, operator: Any, rms: float, carrier: Carrier | None = None
+    ) -> None:
+        self.name = checks.as_name(name, "a noise's name")
+        self._coupling = as_coupling(operator, carrier, f"noise {name!r}")
+        self.rms = checks.as_strength(rms, f"the rms of noise {name!r}")
+
+
+class HigherOrder(AbstractNoise):
+    """A further term in the expansion of `Static` noises, named once for each power.
+
+    `HigherOrder("a", "a")` is the second order in a, and `HigherOrder("a", "b")` the mixed one.
+    With U(ε) = U · Σ εᵅ Tₐ, the line is rms²ᵅ var(Tₐ): the leading infidelity once the lower orders
+    are cancelled. It adds no noise of its own, so `verify`, which holds all orders, is unchanged.
+    """
+
+    noises: tuple[str, ...] = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __init__(self, *noises: str, name: str | None = None) -> None:
+        self.noises = tuple(checks.as_name(noise, "each name in HigherOrder") for noise in noises)
+        if not 2 <= len(noises) <= 12:
+            raise ValueError(f"HigherOrder takes 2 to 12 names of noises, got {len(noises)}")
+        self.name = "*".join(noises) if name is None else checks.as_name(name, "a noise's name")
+
+    @property
+    def couplings(self) -> tuple[Coupling, ...]:
+        return ()
+
+
+def _spectrum_size(spectrum: Any, owner: str) -> int | None:
+    """Check a spectrum, and return the size of its matrix if it holds cross-spectra."""
+    checks.as_instance(spectrum, AbstractSpectrum, f"the spectrum of {owner}", "a spectrum")
+    shape = spectrum.profile(np.zeros(1)).shape
+    return shape[1] if len(shape) == 3 else None
+
+
+def _check_quantity(spectrum: Any, couplings: Sequence[Coupling], owner: str) -> None:
+    if isinstance(spectrum, SpectrumTable):
+        for is_gain in {isinstance(each.operator, ControlGain) for each in couplings}:
+            spectrum.check_quantity(owner, is_gain)
+
+
+class Correlated(_AbstractSingleNoise):
+    """A term ε(t) · operator, with ε stationary Gaussian noise of the given spectrum.
+
+    Its line is ∬ C(t₁ − t₂) cov(Ẽ(t₁), Ẽ(t₂)) dt₁ dt₂.
+    """
+
+    name: str = eqx.field(static=True)
+    _coupling: Coupling
+    spectrum: AbstractSpectrum
+
+    def __init__(
+        self, name: str, operator: Any, spectrum: AbstractSpectrum, carrier: Carrier | None = None
+    ) -> None:
+        self.name = checks.as_name(name, "a noise's name")
+        self._coupling = as_coupling(operator, carrier, f"noise {name!r}")
+        if _spectrum_size(spectrum, f"noise {name!r}") is not None:
+            raise ValueError(f"the spectrum of noise {name!r} holds cross-spectra: use Joint")
+        _check_quantity(spectrum, self.couplings, f"noise {name!r}")
+        self.spectrum = spectrum
+
+    @property
+    def correlation(self) -> Float[np.ndarray, "1 1"]:
+        return np.ones((1, 1))
+
+
+class Joint(AbstractNoise):
+    """Terms Σ εₐ(t) · operatorₐ whose Gaussian noises are correlated with each other.
+
+    Give either one spectrum and a `correlation` matrix, for ⟨εₐ(t + τ) ε_b(t)⟩ = ρₐ_b C(τ), or a
+    `SpectrumTable` of cross-spectra, for ⟨εₐ(t + τ) ε_b(t)⟩ = ∫ Sₐ_b(ω) exp(iωτ) dω/2π.
+    A `Lorentzian` of width zero gives static shifts that are correlated.
+    """
+
+    name: str = eqx.field(static=True)
+    _couplings: tuple[Coupling, ...]
+    spectrum: AbstractSpectrum
+    _correlation: Fixed | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        name: str,
+        operators: Sequence[Any],
+        spectrum: AbstractSpectrum,
+        correlation: Any = None,
+        carriers: Sequence[Carrier | None] | None = None,
+    ) -> None:
+        self.name = checks.as_name(name, "a noise's name")
+        owner, count = f"noise {name!r}", len(operators)
+        carriers = [None] * count if carriers is None else carriers
+        if not count or len(carriers) != count:
+            raise ValueError(f"{owner} needs one or more operators, and as many carriers if any")
+        self._couplings = tuple(
+            as_coupling(*pair, owner) for pair in zip(operators, carriers, strict=True)
+        )
+        size = _spectrum_size(spectrum, owner)
+        _check_quantity(spectrum, self._couplings, owner)
+        if (size is None) == (correlation is None):
+            raise ValueError(f"{owner} needs either a correlation matrix or cross-spectra")
+        self.spectrum, self._correlation = spectrum, None
+        if correlation is not None:
+            what = f"the correlation of {owner}"
+            matrix = checks.as_hermitian(correlation, what)
+            if matrix.imag.any() or np.linalg.eigvalsh(matrix)[0] < -1e-12 * abs(matrix).max():
+                raise ValueError(f"{what} must be real and positive semi-definite")
+            self._correlation, size = Fixed(matrix.real), len(matrix)
+        if size != count:
+            raise ValueError(f"{owner} has {count} operators, but its matrix has {size} rows")
+
+    @property
+    def couplings(self) -> tuple[Coupling, ...]:
+        return self._couplings
+
+    @property
+    def operators(self) -> tuple[Complex[np.ndarray, "d d"] | ControlGain, ...]:
+        return tuple(coupling.operator for coupling in self._couplings)
+
+    @property
+    def carriers(self) -> tuple[Carrier | None, ...]:
+        return tuple(coupling.carrier for coupling in self._couplings)
+
+    @property
+    def correlation(self) -> Float[np.ndarray, "n n"] | None:
+        return None if self._correlation is None else self._correlation.array
+
+
+class Lindblad(_AbstractSingleNoise):
+    """The dissipator rate · (LρL† − ½{L†L, ρ}) with the jump operator L = `operator`.
+
+    Its line, to first order, is rate ∫ var(L̃(t)) dt. Decay is σ₋ at the rate 1/T₁; pure dephasing
+    is σz at (1/T₂ − 1/2T₁)/2; heating is a† and a, each at the rate of quanta per time.
+    """
+
+    name: str = eqx.field(static=True)
+    _coupling: Coupling
+    rate: Any
+
+    def __init__(self, name: str, operator: Any, rate: float) -> None:
+        self.name = checks.as_name(name, "a noise's name")
+        matrix = checks.as_square(operator, f"the operator of noise {name!r}")
+        self._coupling = Coupling(Fixed(matrix), None)
+        self.rate = checks.as_strength(rate, f"the rate of noise {name!r}")

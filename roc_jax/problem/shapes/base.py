@@ -1,0 +1,59 @@
+"""What every shape provides."""
+
+import abc
+import enum
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..grid import Amplitudes, Grid
+
+Parameters = Float[Array | np.ndarray, "..."]
+
+
+class Correction(enum.Enum):
+    """What a search may do to a pulse that breaks a limit, without leaving its shape."""
+
+    ANY = "any change, since every slice is free"
+    SCALING = "scaling it down as a whole"
+    NONE = "nothing, so the search must find parameters that keep to the limits"
+
+
+class AbstractShape(eqx.Module):
+    """A map from unconstrained parameters, of order one, to amplitudes.
+
+    A shape need not respect bounds or limits: the search sees to them.
+    """
+
+    correction: ClassVar[Correction] = Correction.NONE
+
+    @abc.abstractmethod
+    def amplitudes(self, parameters: Parameters, grid: Grid) -> Amplitudes:
+        """Return the amplitudes, as a JAX function of the parameters."""
+
+    @abc.abstractmethod
+    def guess(self, amplitudes: Amplitudes, grid: Grid) -> Parameters:
+        """Return parameters that give roughly these amplitudes."""
+
+    def random(self, rng: np.random.Generator, grid: Grid) -> Parameters:
+        """Return parameters for a random start: by default, a few slow oscillations."""
+        times = (np.arange(grid.slices) + 0.5) / grid.slices
+        modes = np.cos(np.pi * np.outer(times, np.arange(rng.integers(2, 13))))
+        waves = modes @ rng.normal(size=(modes.shape[1], len(grid.names)))
+        waves *= rng.uniform(0.3, 1.0) / abs(waves).max()
+        lower, upper = np.asarray(grid.lower), np.asarray(grid.upper)
+        centre = np.clip(0, lower + grid.scale, upper - grid.scale)
+        return self.guess(centre + waves * grid.scale, grid)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the amplitudes keep to the bounds by construction."""
+        return False
+
+
+class AbstractBoundedShape(AbstractShape):
+    @property
+    def bounded(self) -> bool:
+        return True

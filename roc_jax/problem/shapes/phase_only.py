@@ -1,0 +1,44 @@
+"""A drive of constant modulus."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .. import checks
+from ..grid import Amplitudes, Grid
+from .base import AbstractBoundedShape, Parameters
+from .bounds import squash, unsquash
+
+
+class PhaseOnly(AbstractBoundedShape):
+    """An I/Q pair at the constant modulus `amplitude`, with a free phase in each slice.
+
+    Any other control is free in each slice.
+    """
+
+    i: str = eqx.field(static=True)
+    q: str = eqx.field(static=True)
+    amplitude: float = eqx.field(static=True)
+
+    def __init__(self, i: str, q: str, amplitude: float) -> None:
+        self.i, self.q = checks.as_name(i, "i"), checks.as_name(q, "q")
+        checks.check_unique((i, q), "PhaseOnly")
+        self.amplitude = checks.as_positive(amplitude, "the amplitude of PhaseOnly")
+
+    def amplitudes(self, parameters: Parameters, grid: Grid) -> Amplitudes:
+        pair = grid.columns((self.i, self.q), "PhaseOnly")
+        phase = parameters[:, pair[0]]
+        circle = self.amplitude * jnp.stack([jnp.cos(phase), jnp.sin(phase)], axis=1)
+        return jnp.asarray(squash(parameters, grid)).at[:, pair].set(circle)
+
+    def guess(self, amplitudes: Amplitudes, grid: Grid) -> Parameters:
+        i, q = pair = grid.columns((self.i, self.q), "PhaseOnly")
+        room = min(-grid.lower[np.array(pair)].max(), grid.upper[np.array(pair)].min())
+        if self.amplitude > room or grid.zero_ends:
+            raise ValueError(
+                f"PhaseOnly holds the modulus at {self.amplitude:g}, "
+                "which the controls' bounds, a Modulus or ZeroEnds forbid"
+            )
+        parameters = np.array(unsquash(amplitudes, grid))
+        parameters[:, i] = np.unwrap(np.arctan2(amplitudes[:, q], amplitudes[:, i]))
+        return parameters

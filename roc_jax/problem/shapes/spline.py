@@ -1,0 +1,35 @@
+"""A cubic B-spline."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+import scipy.interpolate
+from jaxtyping import Float
+
+from .. import checks
+from ..grid import Amplitudes, Grid
+from .base import AbstractBoundedShape, Correction, Parameters
+from .bounds import squash, unsquash
+
+
+class Spline(AbstractBoundedShape):
+    """A cubic B-spline with `points` evenly spaced control points, each within the bounds."""
+
+    correction: ClassVar[Correction] = Correction.SCALING
+    points: int = eqx.field(static=True)
+
+    def __init__(self, points: int) -> None:
+        self.points = checks.as_count(points, "the number of spline points", minimum=4)
+
+    def _basis(self, grid: Grid) -> Float[np.ndarray, "slices points"]:
+        knots = np.r_[0, 0, 0, np.linspace(0, 1, self.points - 2), 1, 1, 1]
+        times = np.linspace(0, 1, grid.slices)
+        basis = scipy.interpolate.BSpline.design_matrix(times, knots, 3).toarray()
+        return basis[:, 1:-1] if grid.zero_ends else basis
+
+    def amplitudes(self, parameters: Parameters, grid: Grid) -> Amplitudes:
+        return self._basis(grid).astype(parameters.dtype) @ squash(parameters, grid)
+
+    def guess(self, amplitudes: Amplitudes, grid: Grid) -> Parameters:
+        return unsquash(np.linalg.lstsq(self._basis(grid), amplitudes)[0], grid)
