@@ -12,7 +12,8 @@ from devices import X, Y, Z, hermitian, qubit, random_problem
 from oracles import Toggling, assert_budget, assert_gradient, correlation_of, gate, infidelity
 
 import roc_jax as roc
-from roc_jax.cost.planning import model_of
+from roc_jax.cost.lowering import View
+from roc_jax.cost.planning import evolution_of
 from roc_jax.engines.columns.engine import ColumnPlan
 from roc_jax.engines.dense.engine import DensePlan
 
@@ -88,7 +89,7 @@ def test_column_engine_undoes_fast_decays_and_higher_orders():
         roc.Lindblad("decay", np.eye(3, k=1), 1e-3),
     ]
     problem = problem.replace(noise=[*problem.noise, *more])
-    plan = model_of(problem, "cost", roc.ColumnEngine()).plan
+    plan = evolution_of(problem, View.COST, roc.ColumnEngine()).plan
     assert plan.block < len(plan.carriers) / 4
     # Each line gets the weight that makes it one.
     weights = {name: 1 / line for name, line in roc.budget(problem, amplitudes).lines.items()}
@@ -163,10 +164,12 @@ def test_column_engine_converges_at_its_order(order):
 
 
 def test_engine_is_chosen_by_size():
-    assert isinstance(model_of(roc.models.transmon_cz(), "cost", None).plan, DensePlan)
-    assert isinstance(model_of(roc.models.transmon_cz(levels=7), "cost", None).plan, DensePlan)
+    assert isinstance(evolution_of(roc.models.transmon_cz(), View.COST, None).plan, DensePlan)
+    assert isinstance(
+        evolution_of(roc.models.transmon_cz(levels=7), View.COST, None).plan, DensePlan
+    )
     problem, amplitudes = random_problem(7, size=40, controls=3, slices=4)
-    assert isinstance(model_of(problem, "cost", None).plan, ColumnPlan)
+    assert isinstance(evolution_of(problem, View.COST, None).plan, ColumnPlan)
     assert_budget(problem, amplitudes, noiseless=1e-5)
 
 

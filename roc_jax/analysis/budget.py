@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..cost import lowering
-from ..cost.planning import Model, lowered_of, lowered_structure, models_for
+from ..cost.lowering import View, powers
+from ..cost.planning import Evolution, evolutions_for, lowered_of
+from ..cost.readout import Readout
 from ..engines.task import AbstractEngine
 from ..problem import checks
 from ..problem.problem import Problem, amplitudes_of
@@ -95,14 +95,11 @@ def known_amplitudes(problem: Problem, pulse: Any) -> np.ndarray:
 
 
 @jax.jit
-def _unit_lines(aim: lowering.Aim, model: Model, amplitudes: Array) -> tuple[Array, Array, Array]:
-    lowered, outcome = lowered_structure(aim.structure, "budget"), model.evolve(amplitudes)
-    error = aim.error(lowered.signal, outcome.final, outcome.jets)
-    leaked = lowering.escaped(outcome.final, aim.goal(outcome.final))
-    lines = [error, *lowering.unit_lines(lowered.recipes, outcome)]
-    leaks = [error if lowered.signal else leaked]
-    leaks += lowering.unit_lines(lowered.recipes, outcome, outside=True)
-    return jnp.stack(lines), jnp.stack(leaks), outcome.watch
+def _unit_lines(
+    readout: Readout, evolution: Evolution, amplitudes: Array
+) -> tuple[Array, Array, Array]:
+    outcome = evolution.evolve(amplitudes)
+    return readout.lines(outcome), readout.leaks(outcome), outcome.averages
 
 
 def budget(problem: Problem, pulse: Pulse | Any, engine: AbstractEngine | None = None) -> Budget:
@@ -112,12 +109,11 @@ def budget(problem: Problem, pulse: Pulse | Any, engine: AbstractEngine | None =
     a static noise adds rms² var(∫Ẽ dt), and a correlated one ∬ C(t₁ − t₂) cov(Ẽ(t₁), Ẽ(t₂)).
     """
     amplitudes = known_amplitudes(problem, pulse)
-    (model,), lowered = (
-        models_for(problem, amplitudes, "budget", engine),
-        lowered_of(problem, "budget"),
-    )
-    lines, leaks, watch = jax.device_get(_unit_lines(lowering.Aim(problem), model, amplitudes))
-    factors = np.square(lowering.unit_sizes(problem, lowered)) * lowering.powers(problem)
+    (evolution,) = evolutions_for(problem, amplitudes, View.BUDGET, engine)
+    lowered = lowered_of(problem, View.BUDGET)
+    readout = Readout(problem, lowered)
+    lines, leaks, averages = jax.device_get(_unit_lines(readout, evolution, amplitudes))
+    factors = lowered.unit_sizes**2 * powers(problem)
     lines, leaks = np.r_[1, factors] * lines, np.r_[1, factors] * leaks
     names, k = ["noiseless", *(noise.name for noise in problem.noise)], lowered.task.inputs.shape[1]
     if not np.isfinite(lines).all():
@@ -127,9 +123,9 @@ def budget(problem: Problem, pulse: Pulse | Any, engine: AbstractEngine | None =
     fit_errors = {}
     for name, recipe in zip(names[1:], lowered.recipes, strict=True):
         if (
-            recipe.channels
-            and model.plan.fit_errors
-            and (error := model.plan.fit_errors[recipe.channels[0]])
+            recipe.integrals
+            and evolution.plan.fit_errors
+            and (error := evolution.plan.fit_errors[recipe.integrals[0]])
         ):
             fit_errors[name] = error
             if error > 1e-2:
@@ -141,5 +137,5 @@ def budget(problem: Problem, pulse: Pulse | Any, engine: AbstractEngine | None =
         lines=dict(zip(names, lines.tolist(), strict=True)),
         average=dict(zip(names, ((k * lines + leaks) / (k + 1)).tolist(), strict=True)),
         fit_errors=fit_errors,
-        top_population=abs(float(watch)) if problem.truncation else None,
+        top_population=abs(float(averages[-1])) if problem.truncation else None,
     )

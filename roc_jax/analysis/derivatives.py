@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ..cost.lowering import unit_sizes
+from ..cost.lowering import View
 from ..cost.objectives import repeats
-from ..cost.planning import Model, lowered_of, models_for, on_first_that_covers
+from ..cost.planning import Evolution, evolutions_for, lowered_of
+from ..cost.spare import on_first_that_covers
 from ..engines.task import AbstractEngine, Outcome
 from ..problem import checks
 from ..problem.noise import HigherOrder, Static
@@ -17,9 +18,11 @@ from ..problem.pulse import Pulse
 
 
 @jax.jit
-def _evolve(models: tuple[Model, ...], amplitudes: Array) -> Outcome:
-    outcome = on_first_that_covers(lambda model: model.evolve(amplitudes), models, amplitudes)
-    return jax.tree.map(lambda x: jnp.where(models[-1].covers(amplitudes), x, jnp.inf), outcome)
+def _evolve(evolutions: tuple[Evolution, ...], amplitudes: Array) -> Outcome:
+    outcome = on_first_that_covers(
+        lambda evolution: evolution.evolve(amplitudes), evolutions, amplitudes
+    )
+    return jax.tree.map(lambda x: jnp.where(evolutions[-1].covers(amplitudes), x, jnp.inf), outcome)
 
 
 def derivative(
@@ -37,8 +40,8 @@ def derivative(
     if len(noises) > 1:
         wanted.append(HigherOrder(*noises))
     bare = problem.replace(noise=wanted, truncation=None)
-    outcome = _evolve(models_for(bare, amplitudes, "whole", engine), amplitudes)
+    outcome = _evolve(evolutions_for(bare, amplitudes, View.PROPAGATOR, engine), amplitudes)
     if not noises:
         return outcome.final
-    lowered = lowered_of(bare, "whole")
-    return repeats(noises) * unit_sizes(bare, lowered)[-1] * outcome.jets[lowered.recipes[-1].jet]
+    lowered = lowered_of(bare, View.PROPAGATOR)
+    return repeats(noises) * lowered.unit_sizes[-1] * outcome.taylor[lowered.recipes[-1].order]

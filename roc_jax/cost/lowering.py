@@ -1,149 +1,209 @@
-"""From a problem to an engine's task, and from the engine's outcome to the lines of the budget."""
+"""From a problem, with its names and units, to an engine's task."""
 
+import enum
 import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Float
 
-from ..engines.task import Channel, DrivenOperator, Order, Outcome, Source, Task
-from ..problem.noise import ControlGain, Correlated, Coupling, HigherOrder, Joint, Lindblad, Static
+from ..engines.task import DrivenOperator, NoiseIntegral, Order, Source, Task
+from ..problem.noise import (
+    AbstractNoise,
+    ControlGain,
+    Correlated,
+    Coupling,
+    HigherOrder,
+    Joint,
+    Lindblad,
+    Static,
+)
 from ..problem.problem import Problem
 from ..problem.spectra import White
-from ..problem.structure import Structure, has_traced_fields
-from ..problem.targets import AbstractTarget, Sensing
+from ..problem.system import Carrier
+from ..problem.targets import Sensing
+
+
+class View(enum.Enum):
+    """What is wanted of a problem. Each view asks the engine for no more than it needs."""
+
+    COST = "the lines of the budget"
+    GUARDED = "the lines, and the population of the truncation's top levels"
+    BUDGET = "the same, and the part of each line that leaks"
+    PROPAGATOR = "U(T) and its derivatives by static noises, on all states"
+    PAPER = "the same, and the paper's time-ordered integrals"
 
 
 class Recipe(NamedTuple):
-    """A line is the variance of one jet, or the sum of some channels with these weights."""
+    """Where a noise's line is in an outcome: one Taylor coefficient, or a sum of integrals."""
 
-    jet: int | None = None
-    channels: tuple[int, ...] = ()
-    shares: tuple[float, ...] = ()
+    order: int | None = None
+    integrals: tuple[int, ...] = ()
+
+
+class Signal(NamedTuple):
+    """A sensor's Taylor coefficient, and the largest response that is possible in its unit."""
+
+    order: int
+    best_response: float
 
 
 @dataclass(frozen=True, eq=False)
 class Lowered:
-    """A task, and what is needed to read its outcome.
+    """A task, and what is needed to feed it and to read its outcome.
 
     Attributes:
-        gains: The angle per step of each control's unit amplitude.
-        norms: For each noise, the size of the operator that its unit source stands for.
-        signal: For sensing, the signal's jet and the largest response in the task's units.
+        angle_per_amplitude: The angle per step that each control's unit amplitude gives.
+        recipes: One for each noise.
+        unit_sizes: For each noise, the factor from the task's sources to its own operators.
+        integral_weights: The weight of each integral in its line.
     """
 
     task: Task
-    gains: Float[np.ndarray, " controls"]
-    norms: dict[str, float]
+    angle_per_amplitude: Float[np.ndarray, " controls"]
     recipes: tuple[Recipe, ...]
-    signal: tuple[int, float] | None
+    unit_sizes: Float[np.ndarray, " noises"]
+    integral_weights: Float[np.ndarray, " integrals"]
+    signal: Signal | None
 
 
 def _norm(matrix: np.ndarray) -> float:
     return float(np.linalg.norm(matrix, 2)) or 1.0
 
 
-def lower(problem: Problem, view: str = "cost") -> Lowered:
-    """Describe a problem to the engines.
+class _Sources:
+    """Collects the noises' operators in the units of a task."""
 
-    The `view` is "cost"; "guarded", which also watches the top levels; "budget", which further adds
-    each channel's part outside of the inputs; "whole", which follows all states; or "paper", which
-    also asks for the paper's second order.
-    """
-    system, step = problem.system, problem.step
-    sizes = [_norm(control.operator) for control in system.controls]
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.sources = problem, list[Source]()
+        controls = problem.system.controls
+        self.control_norms = np.array([_norm(control.operator) for control in controls])
+        self.controls = tuple(
+            self._driven(control.operator / self.control_norms[index], control.carrier, index)
+            for index, control in enumerate(controls)
+        )
 
-    def carried(term: DrivenOperator, carrier: Any) -> DrivenOperator:
+    def _driven(
+        self, matrix: np.ndarray, carrier: Carrier | None, control: int | None = None
+    ) -> DrivenOperator:
         if carrier is None:
-            return term
-        return term._replace(frequency=carrier.frequency * step, phase=carrier.phase)
+            return DrivenOperator(matrix, control)
+        return DrivenOperator(matrix, control, carrier.frequency * self.problem.step, carrier.phase)
 
-    controls = tuple(
-        carried(DrivenOperator(control.operator / size, index), control.carrier)
-        for index, (control, size) in enumerate(zip(system.controls, sizes, strict=True))
-    )
-    sources: list[Source] = []
-
-    def terms(coupling: Coupling, weight: float = 1.0) -> list[DrivenOperator]:
-        operator = coupling.operator
+    def operators(self, coupling: Coupling, weight: float = 1.0) -> list[DrivenOperator]:
+        """Return the sum that a coupling stands for. A gain's is that of the controls it scales."""
+        operator, names = coupling.operator, self.problem.system.names
         if not isinstance(operator, ControlGain):
-            return [carried(DrivenOperator(weight * step * operator), coupling.carrier)]
-        named = (controls[system.names.index(name)] for name in operator.controls or system.names)
-        return [term._replace(matrix=weight * term.matrix) for term in named]
+            return [self._driven(weight * self.problem.step * operator, coupling.carrier)]
+        scaled = (self.controls[names.index(name)] for name in operator.controls or names)
+        return [each._replace(matrix=weight * each.matrix) for each in scaled]
 
-    def add(*groups: list[DrivenOperator]) -> tuple[float, tuple[int, ...]]:
-        """Add sources, scaled together so that their integral over the pulse is of order one."""
-        norm = problem.steps * max(_norm(term.matrix) for group in groups for term in group)
-        sources.extend(tuple(t._replace(matrix=t.matrix / norm) for t in group) for group in groups)
-        return norm, tuple(range(len(sources) - len(groups), len(sources)))
+    def add(self, sums: list[list[DrivenOperator]]) -> tuple[float, range]:
+        """Add sources, and return the size that they were divided by, and their indices.
 
-    norms: dict[str, float] = {}
-    own: dict[str, tuple[int, ...]] = {}
-    channels: list[Channel] = []
+        That size makes their integral over the pulse of order one in any unit, so that neither
+        high orders nor single precision overflow.
+        """
+        size = self.problem.steps * max(_norm(each.matrix) for one in sums for each in one)
+        first = len(self.sources)
+        for one in sums:
+            self.sources.append(tuple(each._replace(matrix=each.matrix / size) for each in one))
+        return size, range(first, len(self.sources))
+
+
+def _independent_parts(
+    noise: AbstractNoise, sources: _Sources
+) -> tuple[list[list[DrivenOperator]], list[float]]:
+    """Return a noise's operators, and the weight of each of the integrals that they are split into.
+
+    The eigenvectors of a correlation matrix are independent noises, with an integral each. Any
+    other noise has one integral, which takes all of its operators.
+    """
+    if not isinstance(noise, Joint) or noise.correlation is None:
+        return [sources.operators(coupling) for coupling in noise.couplings], [1.0]
+    variances, modes = np.linalg.eigh(noise.correlation)
+    kept = variances >= 1e-14 * variances[-1]
+    sums = []
+    for mode in modes.T[kept]:
+        weighted = map(sources.operators, noise.couplings, mode)
+        sums.append(list(itertools.chain.from_iterable(weighted)))
+    return sums, variances[kept].tolist()
+
+
+def lower(problem: Problem, view: View = View.COST) -> Lowered:
+    """Describe a problem to the engines."""
+    system, sources = problem.system, _Sources(problem)
+    sizes: dict[str, float] = {}
+    own_sources: dict[str, range] = {}
     recipes: dict[str, Recipe] = {}
+    integrals: list[NoiseIntegral] = []
+    integral_weights: list[float] = []
+
     for noise in problem.noise:
         if isinstance(noise, HigherOrder):
             continue
-        groups, shares = [terms(coupling) for coupling in noise.couplings], [1.0]
-        if isinstance(noise, Joint) and noise.correlation is not None:
-            values, modes = np.linalg.eigh(noise.correlation)
-            kept = values >= 1e-14 * values[-1]
-            shares = list(values[kept])
-            groups = [
-                [t for pair in zip(noise.couplings, mode, strict=True) for t in terms(*pair)]
-                for mode in modes.T[kept]
-            ]
-        norms[noise.name], own[noise.name] = add(*groups)
+        sums, weights = _independent_parts(noise, sources)
+        sizes[noise.name], own_sources[noise.name] = sources.add(sums)
         if isinstance(noise, Correlated | Joint | Lindblad):
+            # To first order a dissipator acts as white noise on its jump operator.
             spectrum = White(1.0) if isinstance(noise, Lindblad) else noise.spectrum
-            indices = tuple(range(len(channels), len(channels) + len(shares)))
-            parts = np.array_split(own[noise.name], len(shares))
-            channels.extend(Channel(tuple(map(int, part)), spectrum) for part in parts)
-            recipes[noise.name] = Recipe(None, indices, tuple(map(float, shares)))
+            first = len(integrals)
+            for part in np.array_split(own_sources[noise.name], len(weights)):
+                integrals.append(NoiseIntegral(tuple(part.tolist()), spectrum))
+            integral_weights += weights
+            recipes[noise.name] = Recipe(integrals=tuple(range(first, len(integrals))))
 
-    wanted: dict[str, Order] = {}
-    for noise in problem.noise:
-        if isinstance(noise, Static | HigherOrder):
-            wanted[noise.name] = tuple(sorted(own[name][0] for name in _factors(noise)))
-    response = 0.0
+    wanted: dict[str, Order] = {
+        noise.name: tuple(sorted(own_sources[name].start for name in static_factors(noise)))
+        for noise in problem.noise
+        if isinstance(noise, Static | HigherOrder)
+    }
+    signal_order, best_response = None, 0.0
     if isinstance(problem.target, Sensing):
-        norm, wanted["noiseless"] = add(terms(problem.target.signal))
-        response = problem.target.best_response(problem.steps * step) / norm**2
-    orders = _closure(list(wanted.values()))
-    recipes |= {name: Recipe(orders.index(order)) for name, order in wanted.items()}
-    if view == "budget":
-        channels += [channel._replace(outside=True) for channel in channels]
+        size, added = sources.add([sources.operators(problem.target.signal)])
+        signal_order = (added.start,)
+        best_response = problem.target.best_response(problem.steps * problem.step) / size**2
+    orders = _with_lower_orders([*wanted.values(), signal_order or ()])
+    recipes |= {name: Recipe(order=orders.index(order)) for name, order in wanted.items()}
 
-    whole, truncation = view in ("whole", "paper"), problem.truncation
-    watched = view in ("guarded", "budget")
+    if view is View.BUDGET:
+        integrals += [integral._replace(leaked=True) for integral in integrals]
     inputs = problem.target.inputs(system.subspace)
+    if view in (View.PROPAGATOR, View.PAPER):
+        inputs = np.eye(system.dimension, dtype=complex)
+    guard = problem.truncation if view in (View.GUARDED, View.BUDGET) else None
     task = Task(
-        drift=system.drift * step,
-        controls=controls,
-        inputs=np.eye(system.dimension, dtype=complex) if whole else inputs,
+        drift=system.drift * problem.step,
+        controls=sources.controls,
+        inputs=inputs,
         steps=problem.steps,
-        step=step,
-        sources=tuple(sources),
+        step=problem.step,
+        sources=tuple(sources.sources),
         orders=orders,
-        channels=tuple(channels) if view != "whole" else (),
-        watch=truncation.operator(system.dimension) if truncation and watched else None,
-        ordered=view == "paper",
+        integrals=() if view is View.PROPAGATOR else tuple(integrals),
+        averaged=(guard.operator(system.dimension),) if guard else (),
+        time_ordered=view is View.PAPER,
     )
-    signal = (orders.index(wanted["noiseless"]), response) if response else None
-    lines = tuple(recipes[noise.name] for noise in problem.noise)
-    return Lowered(task, np.array(sizes) * step, norms, lines, signal)
+    return Lowered(
+        task=task,
+        angle_per_amplitude=sources.control_norms * problem.step,
+        recipes=tuple(recipes[noise.name] for noise in problem.noise),
+        unit_sizes=np.array(
+            [math.prod(sizes[name] for name in static_factors(noise)) for noise in problem.noise]
+        ),
+        integral_weights=np.array(integral_weights),
+        signal=Signal(orders.index(signal_order), best_response) if signal_order else None,
+    )
 
 
-def _factors(noise: Static | HigherOrder) -> tuple[str, ...]:
+def static_factors(noise: AbstractNoise) -> tuple[str, ...]:
+    """Return the noises whose product a line is of: several for a higher order, else its own."""
     return noise.noises if isinstance(noise, HigherOrder) else (noise.name,)
 
 
-def _closure(orders: list[Order]) -> tuple[Order, ...]:
+def _with_lower_orders(orders: list[Order]) -> tuple[Order, ...]:
     """Return the orders together with all that they depend on, the lowest first."""
     found = {
         part
@@ -154,75 +214,13 @@ def _closure(orders: list[Order]) -> tuple[Order, ...]:
     return tuple(sorted(found, key=lambda order: (len(order), order)))
 
 
-def unit_sizes(problem: Problem, lowered: Lowered) -> list[float]:
-    """Return, for each noise, the factor from the task's unit sources to its own operators."""
-    return [
-        math.prod(lowered.norms[name] for name in getattr(noise, "noises", (noise.name,)))
-        for noise in problem.noise
-    ]
-
-
 def powers(problem: Problem) -> list[Any]:
-    """Return the strength of each noise: the factor in front of its line."""
-    static = {noise.name: noise.rms**2 for noise in problem.noise if isinstance(noise, Static)}
+    """Return the strength of each noise: the factor in front of its line. It may be traced."""
+    variances = {noise.name: noise.rms**2 for noise in problem.noise if isinstance(noise, Static)}
 
     def power(noise: Any) -> Any:
         if isinstance(noise, Static | HigherOrder):
-            return math.prod(static[name] for name in _factors(noise))
+            return math.prod(variances[name] for name in static_factors(noise))
         return noise.rate if isinstance(noise, Lindblad) else noise.spectrum.power
 
     return [power(noise) for noise in problem.noise]
-
-
-def square(array: Complex[Array, "..."]) -> Float[Array, ""]:
-    return jnp.sum(array.real**2 + array.imag**2)
-
-
-def variance(states: Complex[Array, "d k"], along: Complex[Array, "d k"]) -> Float[Array, ""]:
-    """Return ‖states‖²/k − |Tr(along† states)|²/k², as a sum of squares that keeps its digits."""
-    count = along.shape[1]
-    return square(states - jnp.sum(along.conj() * states) / count * along) / count
-
-
-def escaped(states: Complex[Array, "d k"], span: Complex[Array, "d k"]) -> Float[Array, ""]:
-    """Return ‖(1 − span span†) states‖²/k."""
-    return square(states - span @ (span.conj().T @ states)) / span.shape[1]
-
-
-class Aim(eqx.Module):
-    """What compiled code needs to score the final states.
-
-    `traced_target` is a user's target whose fields are traced. Any other is part of the structure.
-    """
-
-    structure: Structure = eqx.field(static=True)
-    traced_target: AbstractTarget | None
-
-    def __init__(self, problem: Problem) -> None:
-        self.structure = Structure(problem)
-        self.traced_target = problem.target if has_traced_fields(problem.target) else None
-
-    def goal(self, final: Complex[Array, "d k"]) -> Complex[Array, "d k"]:
-        problem = self.structure.problem
-        target = self.traced_target or problem.target
-        return target.goal(problem.system.subspace, jax.lax.stop_gradient(final))
-
-    def error(self, signal: tuple[int, float] | None, final: Array, jets: Array) -> Array:
-        """Return the noiseless line: a gate's infidelity, or a sensor's shortfall."""
-        if signal is not None:
-            jet, best_response = signal
-            return 1 - variance(jets[jet], final) / best_response
-        return variance(final, self.goal(final))
-
-
-def unit_lines(recipes: tuple[Recipe, ...], outcome: Outcome, outside: bool = False) -> list[Array]:
-    """Return each noise's line for unit sources, or the part of it that leaves the inputs."""
-    measure, offset = (escaped, len(outcome.channels) // 2) if outside else (variance, 0)
-    lines = []
-    for jet, channels, shares in recipes:
-        if jet is not None:
-            lines.append(measure(outcome.jets[jet], outcome.final))
-            continue
-        parts = (s * outcome.channels[offset + c] for c, s in zip(channels, shares, strict=True))
-        lines.append(jnp.maximum(sum(parts), 0))
-    return lines

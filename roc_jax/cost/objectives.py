@@ -14,13 +14,13 @@ from ..engines.task import AbstractEngine
 from ..problem import checks
 from ..problem.noise import HigherOrder, Static
 from ..problem.problem import Problem, amplitudes_of
-from . import lowering
-from .planning import Model, lowered_of, models_for
-from .terms import Term, own_value, terms_of, weighted_sum
+from .lowering import View, powers, static_factors
+from .planning import Evolution, evolutions_for, lowered_of
+from .terms import CostFunction, terms_of, users_cost, weighted_sum
 
 
-class Row(NamedTuple):
-    """A term is `factor` times the same term for unit sources."""
+class WeightedTerm(NamedTuple):
+    """A term is `factor` times its value for sources of unit size, and counts `weight` times."""
 
     name: str
     factor: Any = 1.0
@@ -34,10 +34,12 @@ class AbstractObjective(eqx.Module):
     """
 
     weights: dict[str, Any]
-    terms: tuple[tuple[str, Term], ...] = eqx.field(static=True)
+    terms: tuple[tuple[str, CostFunction], ...] = eqx.field(static=True)
 
     def __init__(
-        self, weights: Mapping[str, float] | None = None, terms: Mapping[str, Term] | None = None
+        self,
+        weights: Mapping[str, float] | None = None,
+        terms: Mapping[str, CostFunction] | None = None,
     ) -> None:
         named = checks.as_instance(weights or {}, Mapping, "weights", "a dictionary by name")
         self.weights = {
@@ -54,7 +56,7 @@ class AbstractObjective(eqx.Module):
         )
 
     @abc.abstractmethod
-    def _layout(self, problem: Problem) -> tuple[str, list[Row]]:
+    def _layout(self, problem: Problem) -> tuple[View, list[WeightedTerm]]:
         """Return the view of the problem that it needs, and a row for each noise."""
 
     def __call__(
@@ -66,14 +68,14 @@ class AbstractObjective(eqx.Module):
         weights = [row.factor * row.weight for row in built_in]
         xp: Any = jnp if any(map(checks.is_traced, weights)) else np
 
-        def plan(problem: Problem, view: str) -> tuple[Model, ...]:
-            return models_for(problem, amplitudes, view, engine)
+        def plan(problem: Problem, view: View) -> tuple[Evolution, ...]:
+            return evolutions_for(problem, amplitudes, view, engine)
 
         terms = terms_of(problem, view, is_guarded(self, problem), plan)
         total = weighted_sum(amplitudes, xp.array(weights), terms)
         # The user's terms stay outside of the compiled code, which would freeze what they read.
         for (name, function), row in zip(self.terms, rows[len(built_in) :], strict=True):
-            total += row.weight * own_value(name, function, amplitudes)
+            total += row.weight * users_cost(name, function, amplitudes)
         return total
 
 
@@ -88,12 +90,12 @@ def is_guarded(objective: AbstractObjective, problem: Problem) -> bool:
     return bool(checks.is_traced(weight) or weight > 0)
 
 
-def layout_of(objective: AbstractObjective, problem: Problem) -> tuple[str, list[Row]]:
+def layout_of(objective: AbstractObjective, problem: Problem) -> tuple[View, list[WeightedTerm]]:
     """Return an objective's view of a problem, and all of its rows with the user's weights."""
     view, rows = objective._layout(problem)
     if is_guarded(objective, problem):
-        rows.append(Row("truncation", 1.0, _truncation_weight(objective, problem)))
-    rows = [Row("noiseless"), *rows, *(Row(name) for name, _ in objective.terms)]
+        rows.append(WeightedTerm("truncation", 1.0, _truncation_weight(objective, problem)))
+    rows = [WeightedTerm("noiseless"), *rows, *(WeightedTerm(name) for name, _ in objective.terms)]
     names = [row.name for row in rows]
     checks.check_unique(names, "the terms of the objective")
     guard = ["truncation"] if problem.truncation else []
@@ -101,9 +103,9 @@ def layout_of(objective: AbstractObjective, problem: Problem) -> tuple[str, list
     return view, [row._replace(weight=objective.weights.get(row.name, row.weight)) for row in rows]
 
 
-def _sizes_and_powers(problem: Problem, view: str) -> list[tuple[Any, float, Any]]:
-    sizes = lowering.unit_sizes(problem, lowered_of(problem, view))
-    return list(zip(problem.noise, sizes, lowering.powers(problem), strict=True))
+def _sizes_and_powers(problem: Problem, view: View) -> list[tuple[Any, float, Any]]:
+    sizes = lowered_of(problem, view).unit_sizes
+    return list(zip(problem.noise, sizes, powers(problem), strict=True))
 
 
 class Infidelity(AbstractObjective):
@@ -111,16 +113,29 @@ class Infidelity(AbstractObjective):
 
     `weights` multiply lines by name. `terms` adds functions of the amplitudes, written in
     `jax.numpy`. A problem's truncation adds its top population, at the weight of its penalty.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> objective = roc.Infidelity(weights={"detuning": 2.0})
+        >>> lines = roc.budget(problem, pulse)
+        >>> bool(np.isclose(objective(problem, pulse), lines.total + lines["detuning"]))
+        True
     """
 
     def __init__(
-        self, weights: Mapping[str, float] | None = None, terms: Mapping[str, Term] | None = None
+        self,
+        weights: Mapping[str, float] | None = None,
+        terms: Mapping[str, CostFunction] | None = None,
     ) -> None:
         super().__init__(weights, terms)
 
-    def _layout(self, problem: Problem) -> tuple[str, list[Row]]:
-        view = "guarded" if is_guarded(self, problem) else "cost"
-        rows = [Row(n.name, size**2 * power) for n, size, power in _sizes_and_powers(problem, view)]
+    def _layout(self, problem: Problem) -> tuple[View, list[WeightedTerm]]:
+        view = View.GUARDED if is_guarded(self, problem) else View.COST
+        rows = [
+            WeightedTerm(n.name, size**2 * power)
+            for n, size, power in _sizes_and_powers(problem, view)
+        ]
         return view, rows
 
 
@@ -135,15 +150,20 @@ class PaperObjective(AbstractObjective):
     `{"truncation": 0}` leaves the paper's formula alone.
     """
 
-    def _layout(self, problem: Problem) -> tuple[str, list[Row]]:
+    def _layout(self, problem: Problem) -> tuple[View, list[WeightedTerm]]:
         rows, dimension = [], problem.system.dimension
-        for noise, size, power in _sizes_and_powers(problem, "paper"):
+        recipes = lowered_of(problem, View.PAPER).recipes
+        for noise, recipe in zip(problem.noise, recipes, strict=True):
+            if len(recipe.integrals) > 1:
+                raise ValueError(f"the paper's objective has no term for the Joint {noise.name!r}")
+        for noise, size, power in _sizes_and_powers(problem, View.PAPER):
             if isinstance(noise, Static | HigherOrder):
-                count = repeats(getattr(noise, "noises", ()))
-                rows.append(Row(noise.name, (count * size) ** 2, power / (count**2 * dimension)))
+                factorial = repeats(static_factors(noise))
+                factor, weight = (factorial * size) ** 2, power / (factorial**2 * dimension)
             else:
-                rows.append(Row(noise.name, size**4, power**2 / (4 * dimension)))
-        return "paper", rows
+                factor, weight = size**4, power**2 / (4 * dimension)
+            rows.append(WeightedTerm(noise.name, factor, weight))
+        return View.PAPER, rows
 
 
 def repeats(names: tuple[str, ...]) -> int:
@@ -157,6 +177,13 @@ def cost(problem: Problem, amplitudes: Any, engine: AbstractEngine | None = None
     The amplitudes, of shape (slices, controls), are scored as they are, even if they break a limit.
     Where they are traced, their size is not known in advance: the cost is then right up to eight
     times the bounds, and infinite beyond.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> value, gradient = jax.value_and_grad(roc.cost, argnums=1)(problem, pulse.amplitudes)
+        >>> print(f"{value:.1e}", gradient.shape)
+        6.7e-04 (25, 2)
     """
     checks.as_instance(problem, Problem, "problem", "a Problem")
     return Infidelity({"truncation": 0.0} if problem.truncation else {})(

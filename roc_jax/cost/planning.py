@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,127 +11,132 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..engines.choice import FastEngine
-from ..engines.spare import either, within
-from ..engines.task import AbstractEngine, AbstractPlan, Outcome
+from ..engines.task import AbstractEngine, AbstractPlan, Outcome, Purpose, Reach
 from ..problem import checks
 from ..problem.grid import Amplitudes
 from ..problem.line import filtered
 from ..problem.problem import Problem, grid_of
 from ..problem.structure import Structure
-from .lowering import Lowered, lower
+from .lowering import Lowered, View, lower
 
-_SPARE = 8
+# How many times the usual reach a spare plan covers.
+_SPARE_REACH = 8
+# Past this angle per step, double precision leaves a phase fewer than nine digits.
+_LARGEST_ANGLE = 1e7
 
 
-class Model(eqx.Module):
-    """A plan, with the way from a pulse to the angles that it takes, and their allowed range."""
+class Evolution(eqx.Module):
+    """An engine's plan, with the way from a pulse to the angles that the plan takes."""
 
     plan: AbstractPlan
-    gains: Float[np.ndarray, " controls"]
-    kernel: Float[np.ndarray, "steps controls"] | None
-    reach: Float[np.ndarray, "2 controls"]
+    reach: Reach
+    angle_per_amplitude: Float[np.ndarray, " controls"]
+    line_kernel: Float[np.ndarray, "steps controls"] | None
     oversample: int = eqx.field(static=True)
-    single: bool = eqx.field(static=True, default=False)
+    single_precision: bool = eqx.field(static=True, default=False)
 
-    def angles(self, amplitudes: Amplitudes) -> Float[Array, "steps controls"]:
-        if self.kernel is not None:
-            amplitudes = filtered(amplitudes, self.kernel, self.oversample, jnp)
-        return jnp.asarray(amplitudes * self.gains)
+    def angles(self, amplitudes: Amplitudes, xp: Any = jnp) -> Float[Array, "steps controls"]:
+        """Return the angles. With `xp=np` they stay known even while a function is traced."""
+        if self.line_kernel is not None:
+            amplitudes = filtered(amplitudes, self.line_kernel, self.oversample, xp)
+        return xp.asarray(amplitudes * self.angle_per_amplitude)
 
     def covers(self, amplitudes: Amplitudes) -> Array:
-        return within(self.angles(amplitudes), self.reach)
+        return self.reach.covers(self.angles(amplitudes))
 
     def evolve(self, amplitudes: Amplitudes) -> Outcome:
         angles = self.angles(amplitudes)
         with jax.default_matmul_precision("highest"):
-            if not self.single:
+            if not self.single_precision:
                 return self.plan.evolve(angles)
             outcome = self.plan.evolve(angles.astype(np.float32))
-        return jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, angles.dtype)), outcome)
 
-    def in_single_precision(self) -> "Model":
-        def cast(array: Any) -> Any:
+        def widened(array: Array) -> Array:
+            return array.astype(jnp.promote_types(array.dtype, angles.dtype))
+
+        return jax.tree.map(widened, outcome)
+
+    def in_single_precision(self) -> "Evolution":
+        def narrowed(array: Any) -> Any:
+            if np.issubdtype(array.dtype, np.integer):
+                return array
             return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
 
-        plan = jax.tree.map(cast, self.plan)
-        return Model(plan, self.gains, self.kernel, self.reach, self.oversample, single=True)
+        plan = jax.tree.map(narrowed, self.plan)
+        return dataclasses.replace(self, plan=plan, single_precision=True)
 
 
 @functools.lru_cache(maxsize=32)
-def lowered_structure(structure: Structure, view: str) -> Lowered:
+def _lowered(structure: Structure, view: View) -> Lowered:
     return lower(structure.problem, view)
 
 
-def lowered_of(problem: Problem, view: str) -> Lowered:
-    return lowered_structure(Structure(problem), view)
+def lowered_of(problem: Problem, view: View) -> Lowered:
+    return _lowered(Structure(problem), view)
 
 
-def _usual_reach(problem: Problem, gains: np.ndarray, kernel: np.ndarray | None) -> np.ndarray:
+def _usual_reach(
+    problem: Problem, angle_per_amplitude: np.ndarray, line_kernel: np.ndarray | None
+) -> Reach:
     """Return the angles that the bounds allow, or generous ones where there are no bounds."""
     grid = grid_of(problem)
-    reach = np.array([grid.lower, grid.upper]) * gains
-    finite = np.where(np.isfinite(reach), abs(reach), 0).max(0)
-    free = np.maximum(np.clip(16 * np.pi / problem.steps, 0.25, np.pi), 2 * finite)
-    reach = np.where(np.isfinite(reach), reach, np.outer([-1, 1], free))
-    lower, upper = reach[0].clip(None, 0), reach[1].clip(0)
-    if kernel is not None:
-        same, opposite = kernel.clip(0).sum(0), kernel.clip(None, 0).sum(0)
+    bounds = np.array([grid.lower, grid.upper]) * angle_per_amplitude
+    # Without a bound, allow eight turns over the pulse, but at most half a turn in a step.
+    generous = np.clip(16 * np.pi / problem.steps, 0.25, np.pi)
+    other_bound = np.where(np.isfinite(bounds), abs(bounds), 0).max(0)
+    generous = np.maximum(generous, 2 * other_bound)
+    lower, upper = np.where(np.isfinite(bounds), bounds, np.outer([-1, 1], generous))
+    lower, upper = lower.clip(None, 0), upper.clip(0)
+    if line_kernel is not None:  # A line that rings can overshoot the bounds.
+        same, opposite = line_kernel.clip(0).sum(0), line_kernel.clip(None, 0).sum(0)
         lower, upper = same * lower + opposite * upper, same * upper + opposite * lower
     slack = 1e-3 * (upper - lower) + 1e-300
-    return np.array([lower - slack, upper + slack])
+    return Reach(lower - slack, upper + slack)
 
 
 @functools.lru_cache(maxsize=32)
-def _model(
-    structure: Structure, view: str, engine: AbstractEngine, purpose: str, wider: float
-) -> Model:
-    problem, lowered = structure.problem, lowered_structure(structure, view)
+def _evolution(
+    structure: Structure, view: View, engine: AbstractEngine, purpose: Purpose, wider: float
+) -> Evolution:
+    problem, lowered = structure.problem, _lowered(structure, view)
     line = problem.line
-    kernel = line.kernel(problem.system.names, problem.steps, problem.step) if line else None
-    reach = _usual_reach(problem, lowered.gains, kernel)
+    line_kernel = line.kernel(problem.system.names, problem.steps, problem.step) if line else None
+    reach = _usual_reach(problem, lowered.angle_per_amplitude, line_kernel)
     if wider > 1:
-        reach = np.outer([-wider, wider], abs(reach).max(0))
-    plan = engine.plan(lowered.task, reach, purpose)
-    return Model(plan, lowered.gains, kernel, reach, line.oversample if line else 1)
+        reach = Reach(-wider * reach.largest, wider * reach.largest)
+    return Evolution(
+        plan=engine.plan(lowered.task, reach, purpose),
+        reach=reach,
+        angle_per_amplitude=lowered.angle_per_amplitude,
+        line_kernel=line_kernel,
+        oversample=line.oversample if line else 1,
+    )
 
 
-def model_of(
-    problem: Problem, view: str, engine: Any, purpose: str = "score", wider: float = 1
-) -> Model:
-    """Return the model for the usual amplitudes, or for `wider` times as large ones."""
+def evolution_of(
+    problem: Problem, view: View, engine: Any, purpose: Purpose = Purpose.SCORE, wider: float = 1
+) -> Evolution:
+    """Return the evolution for the usual amplitudes, or for `wider` times as large ones."""
     engine = FastEngine() if engine is None else engine
     checks.as_instance(engine, AbstractEngine, "engine", "an engine such as ReferenceEngine()")
-    return _model(Structure(problem), view, engine, purpose, wider)
+    return _evolution(Structure(problem), view, engine, purpose, wider)
 
 
-def models_for(
-    problem: Problem, amplitudes: Any, view: str, engine: Any, purpose: str = "score"
-) -> tuple[Model, ...]:
-    """Return a model that covers known amplitudes, or for unknown ones also a spare."""
-    usual = model_of(problem, view, engine, purpose)
+def evolutions_for(
+    problem: Problem, amplitudes: Any, view: View, engine: Any, purpose: Purpose = Purpose.SCORE
+) -> tuple[Evolution, ...]:
+    """Return one evolution that covers known amplitudes, or for unknown ones also a spare."""
+    usual = evolution_of(problem, view, engine, purpose)
     if amplitudes is None or checks.is_traced(amplitudes):
-        spare = model_of(problem, view, engine, "spare", _SPARE)
-        both = usual.plan.with_spare(spare.plan, usual.reach)
-        return (usual, spare) if both is None else (dataclasses.replace(spare, plan=both),)
-    if usual.kernel is not None:
-        amplitudes = filtered(amplitudes, usual.kernel, usual.oversample, np)
-    angles = amplitudes * usual.gains
-    if within(angles, usual.reach):
+        return usual, evolution_of(problem, view, engine, Purpose.SPARE, _SPARE_REACH)
+    angles = usual.angles(amplitudes, np)
+    if usual.reach.covers(angles):
         return (usual,)
-    excess = (abs(angles).max(0) / abs(usual.reach).max(0)).max()
-    if abs(angles).max() > 1e7:
+    if abs(angles).max() > _LARGEST_ANGLE:
         raise ValueError(
             f"the amplitudes turn the state by {abs(angles).max():.3g} rad in one slice, which "
             "double precision cannot follow: check their unit"
         )
-    return (model_of(problem, view, engine, purpose, 2 ** np.ceil(np.log2(max(excess, 1) + 1e-6))),)
-
-
-def on_first_that_covers(
-    function: Callable[[Model], Any], models: tuple[Model, ...], amplitudes: Amplitudes
-) -> Any:
-    """Run a function on the usual model or, if the amplitudes lie outside of it, on the spare."""
-    if len(models) == 1:
-        return function(models[0])
-    usual = models[0].covers(jax.lax.stop_gradient(amplitudes))
-    return either(usual, lambda: function(models[0]), lambda: function(models[1]))
+    # Powers of two keep the number of plans small.
+    excess = max((abs(angles).max(0) / usual.reach.largest).max(), 1)
+    return (evolution_of(problem, view, engine, purpose, 2 ** np.ceil(np.log2(excess + 1e-6))),)

@@ -1,4 +1,4 @@
-"""An objective's terms for unit sources, and the gradient of their weighted sum."""
+"""An objective's terms for sources of unit size, and the gradient of their weighted sum."""
 
 import functools
 from collections.abc import Callable
@@ -12,142 +12,150 @@ from jaxtyping import Array, Float
 
 from ..problem.grid import Amplitudes
 from ..problem.problem import Problem
-from . import lowering
-from .planning import Model, lowered_structure, on_first_that_covers
+from .lowering import View
+from .planning import Evolution, lowered_of
+from .readout import Readout
+from .spare import on_first_that_covers
 
-Term = Callable[[Array], Array]
+CostFunction = Callable[[Array], Array]
 Vector = Float[Array | np.ndarray, " terms"]
+Planner = Callable[[Problem, View], tuple[Evolution, ...]]
 
 
-class OwnTerm(NamedTuple):
+class UsersCost(NamedTuple):
     """A user's function of the amplitudes. `digest` changes with the variables that it reads."""
 
     name: str
-    function: Term
+    function: CostFunction
     digest: str
 
 
-def own_value(name: str, function: Term, amplitudes: Amplitudes) -> Float[Array, ""]:
+def users_cost(name: str, function: CostFunction, amplitudes: Amplitudes) -> Float[Array, ""]:
     value = jnp.asarray(function(jnp.asarray(amplitudes)))
     if value.shape or jnp.iscomplexobj(value):
         raise ValueError(f"the term {name!r} must return one real number")
     return value
 
 
-class Terms(eqx.Module):
+class _Part(NamedTuple):
+    """Some consecutive terms: the function that gives them, and the evolutions that it runs on."""
+
+    read: Callable[[Amplitudes, Evolution], Array]
+    evolutions: tuple[Evolution, ...]
+
+
+class CostTerms(eqx.Module):
     """All of an objective that compiled code depends on. It holds no weight and no strength.
 
-    The paper's objective follows all states, so the population of the top levels, which counts the
-    computational ones alone, comes from the further models `guard`.
+    The terms are the noiseless error, each noise, the top levels' population if it counts, and the
+    user's own. The paper's objective follows all states, whereas that population counts the
+    computational ones alone, so it then comes from the further evolutions `guard`.
     """
 
-    aim: lowering.Aim
-    models: tuple[Model, ...]
-    guard: tuple[Model, ...]
-    view: str = eqx.field(static=True)
-    custom: tuple[OwnTerm, ...] = eqx.field(static=True, default=())
+    readout: Readout
+    evolutions: tuple[Evolution, ...]
+    guard: tuple[Evolution, ...]
+    view: View = eqx.field(static=True)
+    custom: tuple[UsersCost, ...] = eqx.field(static=True, default=())
 
     @property
-    def problem(self) -> Problem:
-        """The problem at unit strengths."""
-        return self.aim.structure.problem
+    def single_precision(self) -> bool:
+        return self.evolutions[0].single_precision
+
+    def covers(self, amplitudes: Amplitudes) -> Array:
+        return self.evolutions[-1].covers(amplitudes)
 
     def values(self, amplitudes: Amplitudes) -> Vector:
-        """Return the terms. They are infinite past the models' reach."""
-        parts = [
-            on_first_that_covers(functools.partial(read, amplitudes), models, amplitudes)
-            for read, models in self._parts()
+        """Return the terms. They are infinite for amplitudes that no plan covers."""
+        found = [
+            on_first_that_covers(functools.partial(read, amplitudes), evolutions, amplitudes)
+            for read, evolutions in self._parts()
         ]
-        terms = jnp.concatenate([*parts, self._own(amplitudes)])
-        return jnp.where(self.models[-1].covers(amplitudes), terms, jnp.inf)
+        terms = jnp.concatenate([*found, self._users(amplitudes)])
+        return jnp.where(self.covers(amplitudes), terms, jnp.inf)
 
     def with_gradient(self, amplitudes: Amplitudes, weights: Vector) -> tuple[Vector, Amplitudes]:
         """Return the terms, and the gradient of their weighted sum."""
-        parts: list[Array] = []
+        found: list[Array] = []
 
-        def differentiated(read: Callable, *model: Model) -> tuple[Array, Array]:
-            terms, pull_back = jax.vjp(lambda each: read(each, *model), amplitudes)
-            first = sum(map(len, parts))
-            return terms, pull_back(jnp.asarray(weights[first:][: len(terms)], terms.dtype))[0]
+        def differentiated(read: Callable, *evolution: Evolution) -> tuple[Array, Array]:
+            terms, pull_back = jax.vjp(lambda each: read(each, *evolution), amplitudes)
+            first = sum(map(len, found))
+            (slope,) = pull_back(jnp.asarray(weights[first : first + len(terms)], terms.dtype))
+            return terms, slope
 
         # Backward passes are traced when they are called, so the context must enclose them too.
         # Without it a GPU multiplies single precision as TF32, which keeps three digits.
         with jax.default_matmul_precision("highest"):
             gradient = jnp.zeros_like(amplitudes)
-            for read, models in self._parts():
+            for read, evolutions in self._parts():
                 # Differentiate inside each branch, so that a spare costs nothing unless it runs.
                 run = functools.partial(differentiated, read)
-                terms, slope = on_first_that_covers(run, models, amplitudes)
-                parts.append(terms)
+                terms, slope = on_first_that_covers(run, evolutions, amplitudes)
+                found.append(terms)
                 gradient += slope
-            terms, slope = differentiated(self._own)
-        terms, gradient = jnp.concatenate([*parts, terms]), gradient + slope
-        covered = self.models[-1].covers(amplitudes)
+            terms, slope = differentiated(self._users)
+        terms, gradient = jnp.concatenate([*found, terms]), gradient + slope
+        covered = self.covers(amplitudes)
         return jnp.where(covered, terms, jnp.inf), jnp.where(covered, gradient, 0)
 
-    def _parts(self) -> list[tuple[Callable, tuple[Model, ...]]]:
-        """Return each way to read terms, with the models that it runs on."""
-        main = self._paper if self.view == "paper" else self._lines, self.models
-        return [main, (self._top_population, self.guard)] if self.guard else [main]
+    def _parts(self) -> list[_Part]:
+        main = _Part(self._lines, self.evolutions)
+        return [main, _Part(self._top_population, self.guard)] if self.guard else [main]
 
-    def _own(self, amplitudes: Amplitudes) -> Vector:
-        values = [own_value(term.name, term.function, amplitudes) for term in self.custom]
+    def _lines(self, amplitudes: Amplitudes, evolution: Evolution) -> Array:
+        outcome = evolution.evolve(amplitudes)
+        if self.view is View.PAPER:
+            return self.readout.papers_terms(outcome)
+        return jnp.concatenate([self.readout.lines(outcome), outcome.averages])
+
+    def _top_population(self, amplitudes: Amplitudes, evolution: Evolution) -> Array:
+        return evolution.evolve(amplitudes).averages
+
+    def _users(self, amplitudes: Amplitudes) -> Array:
+        values = [users_cost(each.name, each.function, amplitudes) for each in self.custom]
         return jnp.array(values, amplitudes.dtype)
 
-    def _top_population(self, amplitudes: Amplitudes, model: Model) -> Vector:
-        return model.evolve(amplitudes).watch[None]
 
-    def _lines(self, amplitudes: Amplitudes, model: Model) -> Vector:
-        lowered = lowered_structure(self.aim.structure, self.view)
-        outcome = model.evolve(amplitudes)
-        error = self.aim.error(lowered.signal, outcome.final, outcome.jets)
-        watch = [outcome.watch] if self.view == "guarded" else []
-        return jnp.stack([error, *lowering.unit_lines(lowered.recipes, outcome), *watch])
-
-    def _paper(self, amplitudes: Amplitudes, model: Model) -> Vector:
-        lowered = lowered_structure(self.aim.structure, self.view)
-        outcome = model.evolve(amplitudes)
-        inputs = self.problem.target.inputs(self.problem.system.subspace)
-        terms = [self.aim.error(lowered.signal, outcome.final @ inputs, outcome.jets @ inputs)]
-        for noise, (jet, channels, shares) in zip(self.problem.noise, lowered.recipes, strict=True):
-            if len(channels) > 1:
-                raise ValueError(f"the paper's objective has no term for the Joint {noise.name!r}")
-            if jet is None:
-                terms.append(shares[0] ** 2 * outcome.channels[channels[0]])
-            else:
-                terms.append(lowering.square(outcome.jets[jet]))
-        return jnp.stack(terms)
-
-
-def terms_of(
-    problem: Problem, view: str, guarded: bool, plan: Callable[[Problem, str], tuple[Model, ...]]
-) -> Terms:
-    """Return the built-in terms. `plan(problem, view)` gives the models for a view of a problem."""
-    guard = plan(problem.replace(noise=[]), "guarded") if guarded and view == "paper" else ()
-    return Terms(lowering.Aim(problem), plan(problem, view), guard, view)
+def terms_of(problem: Problem, view: View, guarded: bool, plan: Planner) -> CostTerms:
+    """Return the built-in terms. `plan` gives the evolutions for a view of a problem."""
+    needs_guard = guarded and view is View.PAPER
+    return CostTerms(
+        readout=Readout(problem, lowered_of(problem, view)),
+        evolutions=plan(problem, view),
+        guard=plan(problem.replace(noise=[]), View.GUARDED) if needs_guard else (),
+        view=view,
+    )
 
 
 def _total(values: Vector, weights: Vector) -> Array:
+    # An infinite term times a weight of zero would be NaN.
     return jnp.where(jnp.isinf(values[0]), jnp.inf, jnp.sum(values * weights))
 
 
 @jax.jit
-def _value(amplitudes: Amplitudes, weights: Vector, terms: Terms) -> Array:
+def _value(amplitudes: Amplitudes, weights: Vector, terms: CostTerms) -> Array:
     return _total(terms.values(amplitudes), weights)
 
 
 @jax.jit
-def _value_and_slopes(amplitudes: Amplitudes, weights: Vector, terms: Terms) -> tuple:
+def _value_and_slopes(amplitudes: Amplitudes, weights: Vector, terms: CostTerms) -> tuple:
     values, gradient = terms.with_gradient(amplitudes, weights)
     return _total(values, weights), gradient, jnp.where(jnp.isinf(values), 0, values)
 
 
 @jax.custom_jvp
-def weighted_sum(amplitudes: Amplitudes, weights: Vector, terms: Terms) -> Array:
+def weighted_sum(amplitudes: Amplitudes, weights: Vector, terms: CostTerms) -> Array:
+    """Return Σ weights · terms.
+
+    Its derivative is `with_gradient`, in one compiled piece. So a user's `jax.grad` gets the spare
+    for free too, and forward mode works although the engines have only backward passes.
+    """
     return _value(amplitudes, weights, terms)
 
 
 @weighted_sum.defjvp
 def _weighted_sum_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, gradient, values = _value_and_slopes(*primals)
-    return value, jnp.sum(gradient * tangents[0]) + jnp.sum(values * tangents[1])
+    value, by_amplitudes, by_weights = _value_and_slopes(*primals)
+    amplitudes_change, weights_change, _ = tangents
+    return value, jnp.sum(by_amplitudes * amplitudes_change) + jnp.sum(by_weights * weights_change)

@@ -5,7 +5,7 @@ import contextlib
 from .columns.engine import ColumnEngine, Unsuited
 from .dense.engine import DenseEngine
 from .dense.table import ChebyshevTable
-from .task import AbstractEngine, AbstractPlan, Reach, Task
+from .task import AbstractEngine, AbstractPlan, Purpose, Reach, Task
 
 LARGEST_ALWAYS_DENSE = 32
 _LARGEST_TABLE = 128
@@ -18,7 +18,7 @@ class FastEngine(AbstractEngine):
     At middling sizes the dense engine is still the faster one, if its steps fit into a table.
     """
 
-    def plan(self, task: Task, reach: Reach, purpose: str = "score") -> AbstractPlan:
+    def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> AbstractPlan:
         dimension, inputs = task.inputs.shape
         carriers = bool(task.fastest_carrier)
         if dimension <= (16 if carriers else LARGEST_ALWAYS_DENSE) or 4 * inputs > dimension:

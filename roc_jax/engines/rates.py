@@ -6,17 +6,17 @@ import numpy as np
 from jaxtyping import Float
 
 from . import legendre
-from .task import Channel, Reach, Source, Task
+from .task import NoiseIntegral, Reach, Source, Task
 
 
 def corners(task: Task, reach: Reach, count: int) -> Float[np.ndarray, "n controls"]:
     """Return up to `count` extreme amplitudes. A carrier gives its control both signs."""
     running = np.array([bool(control.frequency) for control in task.controls])
-    reach = np.where(running, np.outer([-1, 1], abs(reach).max(0)), reach)
+    ends = np.where(running, np.outer([-1, 1], reach.largest), reach)
     if 2 ** len(running) <= count:
-        return np.array(list(itertools.product(*reach.T)))
+        return np.array(list(itertools.product(*ends.T)))
     sides = np.random.default_rng(0).integers(2, size=(count, len(running)))
-    return np.where(np.r_[[~running | running], sides[1:]], reach[1], reach[0])
+    return np.where(np.r_[[~running | running], sides[1:]], ends[1], ends[0])
 
 
 def energy_range(task: Task, reach: Reach) -> tuple[float, float]:
@@ -27,7 +27,7 @@ def energy_range(task: Task, reach: Reach) -> tuple[float, float]:
         points = corners(task, reach, 8) * scale
         energies = np.linalg.eigvalsh(task.drift + np.tensordot(points, matrices, 1))
         return energies.min(), energies.max()
-    energies, swing = np.linalg.eigvalsh(task.drift), abs(reach).max(0).sum()
+    energies, swing = np.linalg.eigvalsh(task.drift), reach.largest.sum()
     return energies[0] - swing, energies[-1] + swing
 
 
@@ -48,13 +48,13 @@ def bohr_frequencies(task: Task, reach: Reach, source: Source) -> tuple[np.ndarr
     return np.ravel(frequencies)[kept], weight[kept] / (weight.sum() or 1.0)
 
 
-def top_frequency(task: Task, reach: Reach, channel: Channel) -> float:
+def top_frequency(task: Task, reach: Reach, channel: NoiseIntegral) -> float:
     """Return the highest frequency at which a channel's noise is felt."""
     sources = (task.sources[index] for index in channel.sources)
     return max(bohr_frequencies(task, reach, source)[0].max() for source in sources)
 
 
-def channel_moments(task: Task, reach: Reach, channel: Channel) -> int:
+def channel_moments(task: Task, reach: Reach, channel: NoiseIntegral) -> int:
     """Return the number of Legendre moments per step that give a channel to well within 1 %.
 
     What is lost is the product of what the moments miss of the operator and of the noise. So a slow
@@ -76,6 +76,6 @@ def channel_moments(task: Task, reach: Reach, channel: Channel) -> int:
     moments = legendre.moments_for(felt, 2e-3)
     while True:
         missed = weights @ legendre.unresolved(frequencies, moments)
-        if missed * (1e-2 if task.ordered else legendre.unresolved(felt, moments)) <= 1e-6:
+        if missed * (1e-2 if task.time_ordered else legendre.unresolved(felt, moments)) <= 1e-6:
             return moments
         moments += 1

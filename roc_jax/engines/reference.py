@@ -19,6 +19,7 @@ from .task import (
     Angles,
     DrivenOperator,
     Outcome,
+    Purpose,
     Reach,
     Source,
     Task,
@@ -37,13 +38,13 @@ class ReferenceEngine(AbstractEngine):
     the paper's integral without its factors exp(±bt), which overflow. It takes no cross-spectra.
     """
 
-    def plan(self, task: Task, reach: Reach, purpose: str = "score") -> "ReferencePlan":
-        if any(len(channel.sources) > 1 for channel in task.channels):
+    def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> "ReferencePlan":
+        if any(len(channel.sources) > 1 for channel in task.integrals):
             raise ValueError("the reference engine takes no cross-spectra: use the DenseEngine")
-        tops = [rates.top_frequency(task, reach, channel) for channel in task.channels]
+        tops = [rates.top_frequency(task, reach, channel) for channel in task.integrals]
         fits = tuple(
             fit_exponentials(channel.spectrum, task.steps * task.step, top / task.step)
-            for channel, top in zip(task.channels, tops, strict=True)
+            for channel, top in zip(task.integrals, tops, strict=True)
         )
         low, high = rates.energy_range(task, reach)
         decay = max((abs(fit.rates).max(initial=0) * task.step for fit in fits), default=0)
@@ -105,24 +106,24 @@ class ReferencePlan(AbstractPlan):
 
         states = corner(static, len(orders), 0)
         values = []
-        for channel, fit in zip(task.channels, self.held.fits, strict=True):
+        for channel, fit in zip(task.integrals, self.held.fits, strict=True):
             source = task.sources[channel.sources[0]]
             weights, decays = fit.conjugate_pairs()
             terms = jax.lax.map(lambda rate, s=source: second(s, rate), decays * task.step)
             total = 2 * jnp.tensordot(weights, terms, 1)
             if fit.white:
                 total += fit.white / task.step * first(functools.partial(_squared, source))
-            if task.ordered:
+            if task.time_ordered:
                 values.append(jnp.sum(total.real**2 + total.imag**2))
             else:
-                inside = self._inside(angles, source, fit, channel.outside)
+                inside = self._inside(angles, source, fit, channel.leaked)
                 values.append(jnp.vdot(states[0], total).real / k - inside)
-        watch = jnp.zeros(())
-        if task.watch is not None:
-            watch = jnp.vdot(states[0], first(lambda _: jnp.asarray(task.watch))).real / (
-                k * task.steps
-            )
-        return Outcome(states[0], states[1:], jnp.array(values, float), watch)
+        averages = [
+            jnp.vdot(states[0], first(lambda _, each=each: jnp.asarray(each))).real
+            for each in task.averaged
+        ]
+        averages = jnp.array(averages, float) / (k * task.steps)
+        return Outcome(states[0], states[1:], jnp.array(values, float), averages)
 
     def _inside(self, angles: Angles, source: Source, fit: Fit, whole: bool) -> Array:
         """Return ∬ C m(t₁) m(t₂) for m = Tr(S†ẼS)/k, or for the `whole` of S†ẼS, by quadrature."""

@@ -1,10 +1,15 @@
-"""What an engine is asked for, and what it returns.
+"""The contract of the engines: what one is asked for, and what it returns.
 
-A task is a problem without its names and units. Time counts in steps, every control operator has
-norm one, and so an amplitude is an angle per step.
+A task is a problem without its names and units (docs/method.md, "What an engine is asked"):
+
+    H(t) = drift + Σⱼ θⱼ(t) cos(ωⱼ t + φⱼ) Aⱼ + Σₐ εₐ(t) Eₐ(t).
+
+Time counts in steps and each Aⱼ has norm one, so the amplitude θⱼ is an angle per step. It is held
+over each step. The Eₐ are the noises' operators, here called sources.
 """
 
 import abc
+import enum
 from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
@@ -15,13 +20,36 @@ from jaxtyping import Array, Complex, Float
 
 from ..problem.spectra import AbstractSpectrum
 
-Reach = Float[np.ndarray, "2 controls"]
 Angles = Float[Array, "steps controls"]
+# A power of the static noises, which names a source once for each factor: (0, 0, 2) is ε₀² ε₂.
 Order = tuple[int, ...]
 
 
+class Reach(NamedTuple):
+    """The lowest and the highest angle per step of each control that a plan must be right for."""
+
+    lower: Float[np.ndarray, " controls"]
+    upper: Float[np.ndarray, " controls"]
+
+    @property
+    def largest(self) -> Float[np.ndarray, " controls"]:
+        return np.maximum(abs(self.lower), abs(self.upper))
+
+    def covers(self, angles: Any) -> Any:
+        """Tell whether all angles are in reach. For NumPy arrays that is known even under `jit`."""
+        return ((angles >= self.lower) & (angles <= self.upper)).all()
+
+
+class Purpose(enum.Enum):
+    """What a plan is for, which decides how it trades accuracy, memory and speed."""
+
+    SCORE = "any pulse, to the tolerances of the manual"
+    SEARCH = "pulses near an optimum, where an error of the state enters squared"
+    SPARE = "as SCORE, but seldom run, so that memory and planning time count more than speed"
+
+
 class DrivenOperator(NamedTuple):
-    """matrix · cos(frequency · t + phase), times the amplitude of `control` if it names one."""
+    """matrix · cos(frequency · t + phase), times the angle of `control` if it names one."""
 
     matrix: np.ndarray
     control: int | None = None
@@ -32,31 +60,31 @@ class DrivenOperator(NamedTuple):
         return np.cos(self.frequency * times + self.phase)
 
 
+# The operator E(t) that one random number or process multiplies, as a sum.
 Source = tuple[DrivenOperator, ...]
 
 
-class Channel(NamedTuple):
+class NoiseIntegral(NamedTuple):
     """Asks for ∬ Cₐ_b(t₁ − t₂) cov(Ẽₐ(t₁), Ẽ_b(t₂)) of some sources, at unit power.
 
-    With `outside`, only the part that leaves the computational states is counted.
+    With `leaked`, only the part that leaves the span of the inputs is counted.
     """
 
     sources: tuple[int, ...]
     spectrum: AbstractSpectrum
-    outside: bool = False
+    leaked: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A Hamiltonian, the states to follow and the noise integrals that are wanted.
+    """A Hamiltonian, the states S to follow, and what is wanted of the noises.
 
     Attributes:
-        step: The length of a step in the unit of the spectra.
-        sources: The noise operators.
-        orders: The wanted coefficients of U(ε) = Σ εᵅ Dₐ, each as a sorted tuple that names a
-            source once for each power. All that an order depends on comes before it.
-        watch: An operator whose expectation is averaged over time and over the inputs.
-        ordered: Whether a channel asks for the paper's ‖2 ∬_{t₁ > t₂} C Ẽ(t₁) Ẽ(t₂)‖² instead.
+        step: The length of a step in the time unit of the spectra.
+        orders: The wanted coefficients Dₐ of the Taylor series U(ε) = Σ εᵅ Dₐ. Each is sorted, and
+            comes after all orders that it depends on.
+        averaged: Operators whose expectation is wanted, averaged over time and over the inputs.
+        time_ordered: Whether each integral is the paper's ‖2 ∬_{t₁ > t₂} C Ẽ(t₁) Ẽ(t₂)‖² instead.
             The inputs are then the whole space.
     """
 
@@ -67,33 +95,44 @@ class Task:
     step: float
     sources: tuple[Source, ...] = ()
     orders: tuple[Order, ...] = ()
-    channels: tuple[Channel, ...] = ()
-    watch: Complex[np.ndarray, "d d"] | None = None
-    ordered: bool = False
+    integrals: tuple[NoiseIntegral, ...] = ()
+    averaged: tuple[Complex[np.ndarray, "d d"], ...] = ()
+    time_ordered: bool = False
 
     @property
     def fastest_carrier(self) -> float:
-        terms = (*self.controls, *(term for source in self.sources for term in source))
-        return max(abs(term.frequency) for term in terms)
+        operators = (*self.controls, *(each for source in self.sources for each in source))
+        return max(abs(operator.frequency) for operator in operators)
 
 
 def parents(order: Order) -> list[tuple[int, Order]]:
-    """Return each source of an order, with the order that remains without it."""
-    return [(a, order[: order.index(a)] + order[order.index(a) + 1 :]) for a in sorted(set(order))]
+    """Return each source of an order, with the order that remains without it.
+
+    These are the blocks of Van Loan's matrix that feed Dₐ: i Ḋₐ = H Dₐ + Σₛ Eₛ Dₐ₋ₛ.
+    """
+
+    def without(source: int) -> Order:
+        place = order.index(source)
+        return order[:place] + order[place + 1 :]
+
+    return [(source, without(source)) for source in sorted(set(order))]
 
 
 class Outcome(NamedTuple):
-    """The final states U S, the coefficients Dₐ S, the channels' values and the watched mean."""
+    """The final states U S, the coefficients Dₐ S, the noise integrals and the time averages."""
 
     final: Complex[Array, "d k"]
-    jets: Complex[Array, "orders d k"]
-    channels: Float[Array, " channels"]
-    watch: Float[Array, ""]
+    taylor: Complex[Array, "orders d k"]
+    integrals: Float[Array, " integrals"]
+    averages: Float[Array, " averaged"]
 
 
 @jax.custom_jvp
 def differentiable_once(value: Array) -> Array:
-    """Return the input of a backward pass that is written by hand, and refuse its derivative."""
+    """Return the input of a backward pass that is written by hand, and refuse its derivative.
+
+    Such a pass uses facts, such as unitarity, whose own derivatives JAX would get wrong silently.
+    """
     return value
 
 
@@ -106,19 +145,15 @@ def _refuse(primals: tuple, tangents: tuple) -> NoReturn:
 
 
 class AbstractPlan(eqx.Module):
-    """An engine's tables for one task. Its arrays can be cast to single precision."""
+    """What an engine has prepared for one task. Its arrays can be cast to single precision."""
 
     @abc.abstractmethod
     def evolve(self, angles: Angles) -> Outcome:
         """Propagate, as a pure JAX function."""
 
-    def with_spare(self, spare: "AbstractPlan", reach: Reach) -> "AbstractPlan | None":
-        """Return one plan that turns to `spare` outside of `reach`, if the two can share work."""
-        return None
-
     @property
     def fit_errors(self) -> tuple[float, ...]:
-        """The relative error of each channel's fit by exponentials, if the engine needs one."""
+        """The relative error of each integral's fit by exponentials, if the engine needs one."""
         return ()
 
 
@@ -126,9 +161,5 @@ class AbstractEngine(eqx.Module):
     """A way to propagate. It plans once in NumPy, and its plan then runs in JAX."""
 
     @abc.abstractmethod
-    def plan(self, task: Task, reach: Reach, purpose: str = "score") -> AbstractPlan:
-        """Prepare for amplitudes between `reach[0]` and `reach[1]`.
-
-        `purpose` is "score", "search" (the pulse will be near an optimum, where an error of the
-        state enters squared) or "spare" (seldom run: keep memory and planning time small).
-        """
+    def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> AbstractPlan:
+        """Prepare for any angles within reach."""

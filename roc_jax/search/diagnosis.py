@@ -7,7 +7,7 @@ import numpy as np
 
 from ..analysis.budget import Budget
 from ..analysis.montecarlo.verification import Verification
-from ..cost.terms import Terms
+from ..cost.terms import CostTerms
 from ..problem.pulse import Pulse
 from ..problem.targets import Sensing
 from .race import Race
@@ -64,7 +64,7 @@ def _shortfall(race: Race, played: Played, check: Verification | None) -> str | 
     schedule, budget = race.job.schedule, played.budget
     noiseless = budget["noiseless"]
     # A sensor's noiseless line is its distance from an ideal that no bounded pulse reaches.
-    senses = isinstance(race.job.terms.problem.target, Sensing)
+    senses = isinstance(race.problem.target, Sensing)
 
     if played.unplayable:
         return f"The target was missed, since the pulse could not be rounded: {played.unplayable}."
@@ -105,7 +105,7 @@ def _why_not_finite(race: Race) -> str:
     if shaped.excess > 0:
         shape = type(shaping.shape).__name__
         return f"no pulse of the shape {shape} was found that keeps to all bounds and limits"
-    if not race.job.terms.models[-1].covers(shaped.amplitudes):
+    if not race.job.terms.covers(shaped.amplitudes):
         return "its amplitudes are too large for a control without bounds; give it bounds"
     names = [term.name for term in race.job.terms.custom]
     return f"the objective or its gradient is not finite; check the terms {names} and the shape"
@@ -152,4 +152,4 @@ def _held_back_by_limits(race: Race) -> bool:
     return bool(gain > _LEAST_GAIN_FROM_BOUNDS * terms[0])
 
 
-_with_gradient = jax.jit(Terms.with_gradient)
+_with_gradient = jax.jit(CostTerms.with_gradient)

@@ -12,10 +12,11 @@ import numpy as np
 
 from ..analysis.budget import budget
 from ..analysis.montecarlo.verification import DisagreementWarning
+from ..cost.lowering import View
 from ..cost.objectives import AbstractObjective, Infidelity, is_guarded, layout_of
-from ..cost.planning import Model, model_of, models_for
-from ..cost.terms import OwnTerm, own_value, terms_of
-from ..engines.task import AbstractEngine
+from ..cost.planning import Evolution, evolution_of, evolutions_for
+from ..cost.terms import UsersCost, terms_of, users_cost
+from ..engines.task import AbstractEngine, Purpose
 from ..problem import checks
 from ..problem.content import code_digest
 from ..problem.problem import Problem, amplitudes_of, proposed_orders
@@ -112,7 +113,7 @@ def optimize(
             return shaping.closest(proposed)
         return np.asarray(problem.shape.guess(proposed, shaping.grid), float)
 
-    race = Race(job, halving.rungs(starts, iterations), start)
+    race = Race(problem, job, halving.rungs(starts, iterations), start)
     stores = [each for each in callbacks if isinstance(each, AbstractStore)]
     identity = identity_of(race, problem, seed, engine) if stores else {}
     resume(race, identity, stores)
@@ -205,11 +206,11 @@ def job_of(
     shaping, (view, rows) = Shaping(problem), layout_of(objective, problem)
     names, factors, weights = zip(*rows, strict=True)
 
-    def plan(problem: Problem, view: str) -> tuple[Model, ...]:
+    def plan(problem: Problem, view: View) -> tuple[Evolution, ...]:
         if np.isfinite([shaping.grid.lower, shaping.grid.upper]).all():
-            models: tuple[Model, ...] = (model_of(problem, view, engine, "search"),)
+            models: tuple[Evolution, ...] = (evolution_of(problem, view, engine, Purpose.SEARCH),)
         else:
-            models = models_for(problem, None, view, engine, "search")
+            models = evolutions_for(problem, None, view, engine, Purpose.SEARCH)
         if precision == "single":
             return tuple(model.in_single_precision() for model in models)
         return models
@@ -217,7 +218,7 @@ def job_of(
     terms = terms_of(problem, view, is_guarded(objective, problem), plan)
     amplitudes = np.zeros((problem.slices, len(problem.system.controls)))
     custom = tuple(
-        OwnTerm(name, function, code_digest(partial(own_value, name, function), amplitudes))
+        UsersCost(name, function, code_digest(partial(users_cost, name, function), amplitudes))
         for name, function in objective.terms
     )
     parameters = np.asarray(problem.shape.guess(amplitudes, shaping.grid), float)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..problem.problem import Problem
 from ..problem.pulse import Pulse
 from .executors import Runner, going
 from .run import Job, Run, Status, begin
@@ -20,6 +21,7 @@ Identity = dict[str, Any]
 class Race:
     """All the state of a search. Each rung's starts follow from the histories alone."""
 
+    problem: Problem
     job: Job
     rungs: list[tuple[int, int]]
     start: Callable[[int], np.ndarray]
@@ -81,9 +83,7 @@ class Race:
 
     def pulse(self, index: int) -> Pulse:
         amplitudes = self.job.shaping.amplitudes(self.runs[index].best)
-        return Pulse(
-            np.nan_to_num(amplitudes, nan=0, posinf=0, neginf=0), self.job.terms.problem.duration
-        )
+        return Pulse(np.nan_to_num(amplitudes, nan=0, posinf=0, neginf=0), self.problem.duration)
 
     def arrays(self) -> dict[str, np.ndarray]:
         arrays = {f"{index}/rows": self.history(index) for index in self.runs}

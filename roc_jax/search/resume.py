@@ -32,12 +32,12 @@ def identity_of(race: Race, problem: Problem, seed: int, engine: Any) -> Identit
         "seed": seed,
         "starts and iterations": race.rungs,
         "problem": [fields, _numeric(behaviour_of(problem))],
-        "objective": [job.terms.view, job.names, job.weights.tolist(), job.factors.tolist()],
+        "objective": [job.terms.view.name, job.names, job.weights.tolist(), job.factors.tolist()],
         "optimizer": "Optax" if digest else job.optimizer,
         "stop": job.stop,
         "schedule": job.schedule,
         "engine": engine,
-        "precision": job.terms.models[0].single,
+        "precision": job.terms.single_precision,
         "initial pulse or proposal": [first_start, race.start(min(1, race.rungs[0][0] - 1))],
     }
     code = {
@@ -137,7 +137,7 @@ def _check_best_value(job: Job, restored: Race) -> None:
     """Score the best stored pulse again, which catches a change in any code of the user's."""
     run = restored.runs[restored.leader()]
     if np.isfinite(run.value):
-        tolerance = 1e-2 if job.terms.models[0].single else 1e-6
+        tolerance = 1e-2 if job.terms.single_precision else 1e-6
         found = evaluated(job, run.best).terms
         if not np.allclose(found, run.terms, rtol=tolerance, atol=1e-4 * tolerance):
             raise ForeignSearch("problem or objective")

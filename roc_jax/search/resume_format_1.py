@@ -77,8 +77,8 @@ def _check_settings(race: Race, seed: int, stored: Stored) -> None:
     mine = {
         "seed": seed,
         "starts and iterations": [list(rung) for rung in race.rungs],
-        "limits": repr(job.terms.problem.limits),
-        "precision": job.terms.models[0].single,
+        "limits": repr(race.problem.limits),
+        "precision": job.terms.single_precision,
     }
     for name, value in mine.items():
         if value != theirs[name]:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..cost.terms import Terms
+from ..cost.terms import CostTerms
 from ..problem.shapes import Parameters
 from .optimizers import AbstractOptimizer
 from .shaping import Shaped, Shaping
@@ -37,7 +37,7 @@ class Job(eqx.Module):
     A term is its factor times its unit term. The schedule scales the weights that it `governs`.
     """
 
-    terms: Terms
+    terms: CostTerms
     names: tuple[str, ...] = eqx.field(static=True)
     shaping: Shaping
     optimizer: AbstractOptimizer

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ...cost.lowering import View
 from ...cost.planning import lowered_of
 from ...engines.rates import channel_moments
+from ...engines.task import Reach
 from ...problem import checks
 from ...problem.noise import Correlated, Joint, Lindblad, Static, as_coupling
 from ...problem.problem import Problem
@@ -121,13 +123,13 @@ def _fluctuations(
     A jump operator L is unravelled as the term i √rate ξ(t) L − i rate L†L/2, with complex white
     noise ξ. The mean of |ψ⟩⟨ψ| then obeys Lindblad's equation.
     """
-    lowered, drives = lowered_of(problem, "cost"), []
-    angles = felt_amplitudes(problem, amplitudes) * lowered.gains
-    reach = np.array([angles.min(0), angles.max(0)])
+    lowered, drives = lowered_of(problem, View.COST), []
+    angles = felt_amplitudes(problem, amplitudes) * lowered.angle_per_amplitude
+    reach = Reach(angles.min(0), angles.max(0))
     for noise, recipe in zip(problem.noise, lowered.recipes, strict=True):
         if not isinstance(noise, Correlated | Joint | Lindblad):
             continue
-        channels = (lowered.task.channels[index] for index in recipe.channels)
+        channels = (lowered.task.integrals[index] for index in recipe.integrals)
         moments = max(channel_moments(lowered.task, reach, channel) for channel in channels)
         spectrum = White(noise.rate / 2) if isinstance(noise, Lindblad) else noise.spectrum
 

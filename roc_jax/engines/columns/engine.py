@@ -10,7 +10,7 @@ from ...problem.size import check_memory
 from ...problem.spectra.fit import Fit, fit_exponentials
 from .. import rates
 from ..symmetry import adjoint
-from ..task import AbstractEngine, Reach, Source, Task
+from ..task import AbstractEngine, Purpose, Reach, Source, Task
 from .frame import Frame, frame_of
 from .kicks import Kicks, Memory
 from .operator import Operator
@@ -20,7 +20,7 @@ from .stages import ColumnPlan
 
 # Errors of the whole final state, at the largest amplitudes. Only their small part along the goal
 # changes the infidelity.
-_TOLERANCES = {"score": 1.5e-5, "spare": 1.5e-5, "search": 3e-3}
+_TOLERANCES = {Purpose.SCORE: 1.5e-5, Purpose.SPARE: 1.5e-5, Purpose.SEARCH: 3e-3}
 # How far the fastest exponential may decay within a block that the backward pass undoes.
 _LARGEST_DECAY = 4.0
 
@@ -47,12 +47,12 @@ class ColumnEngine(AbstractEngine):
         if not isinstance(self.substeps, int) or self.substeps < 1:
             raise ValueError(f"substeps must be a whole number of 1 or more, got {self.substeps!r}")
 
-    def plan(self, task: Task, reach: Reach, purpose: str = "score") -> ColumnPlan:
-        if task.ordered or any(len(channel.sources) > 1 for channel in task.channels):
+    def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> ColumnPlan:
+        if task.time_ordered or any(len(channel.sources) > 1 for channel in task.integrals):
             raise Unsuited("cross-spectra and the paper's objective need the DenseEngine")
         frame = frame_of(task)
         same, groups = tuple(range(len(frame.bases))), range(len(frame.groups))
-        fits = [_fit(task, reach, index, frame) for index in range(len(task.channels))]
+        fits = [_fit(task, reach, index, frame) for index in range(len(task.integrals))]
         jets = np.zeros(1 + len(task.orders))
         decays = np.concatenate([jets, *(fit.conjugate_pairs()[1] for fit in fits)])
 
@@ -96,7 +96,7 @@ class ColumnEngine(AbstractEngine):
                 [operator(term.matrix, origin) for term in terms]
                 for terms, origin in zip(matrices, frame.origins, strict=True)
             ],
-            watch=None if task.watch is None else operator(task.watch, same),
+            averaged=[operator(each, same) for each in task.averaged],
             kicks=_kicks(task, frame, fits, delays),
             shares=scheme.shares(len(groups)),
             pauses=pauses,
@@ -130,14 +130,14 @@ def _kicks(task: Task, frame: Frame, fits: list[Fit], delays: np.ndarray) -> Kic
     weights, decays = np.hstack(pairs)
     reads = np.exp(-np.outer(np.r_[delays, 0], decays))
     factors = [part for each in (weights / reads, reads) for part in (each.real, each.imag)]
-    sources = [channel.sources[0] for channel in task.channels]
+    sources = [channel.sources[0] for channel in task.integrals]
     return Kicks(
         factors=np.stack(factors, axis=1)[..., None, None, None],
         levels=np.reshape([(fit.weights.sum().real, fit.white) for fit in fits], (-1, 2)),
         memories=tuple(
-            Memory(range(*sets), source, channel.outside, frame.origins[source][0] == 0)
+            Memory(range(*sets), source, channel.leaked, frame.origins[source][0] == 0)
             for sets, source, channel in zip(
-                itertools.pairwise(edges), sources, task.channels, strict=True
+                itertools.pairwise(edges), sources, task.integrals, strict=True
             )
         ),
         orders=task.orders,
@@ -156,7 +156,7 @@ def _eigenvalues(task: Task, frame: Frame, terms: Source, group: int) -> np.ndar
 
 def _fit(task: Task, reach: Reach, index: int, frame: Frame) -> Fit:
     """Return a channel's exponentials, per step. Those far too fast for the system become white."""
-    channel = task.channels[index]
+    channel = task.integrals[index]
     series = channel.spectrum.series()
     slow = series is not None and abs(series[1]).max() * task.step < 1
     top = 1.0 if slow else max(rates.top_frequency(task, reach, channel), 20 / task.steps)
@@ -177,6 +177,8 @@ def _least_substeps(task: Task, reach: Reach, decays: np.ndarray) -> int:
     """Return the substeps that the noises need, which the error of the state does not show."""
     fastest = abs(decays).max()
     for source in task.sources:
-        frequencies, weights = rates.bohr_frequencies(task, 0 * reach, source)
+        frequencies, weights = rates.bohr_frequencies(
+            task, Reach(0 * reach.lower, 0 * reach.upper), source
+        )
         fastest = max(fastest, np.sum(weights * frequencies**4) ** 0.25 / 2)
     return math.ceil(fastest / 2 + 1e-9)

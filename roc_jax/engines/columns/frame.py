@@ -75,7 +75,7 @@ def frame_of(task: Task) -> Frame:
 
     # Within degenerate levels, prefer the basis in which the noises are diagonal too.
     others = [term.matrix for source in task.sources for term in source if term.control is None]
-    others += [] if task.watch is None else [task.watch]
+    others += task.averaged
     kept = [task.drift, *(m for m in others if symmetry.commute(m, task.drift))]
     for sector in halves:
         for side, half in enumerate(sector):

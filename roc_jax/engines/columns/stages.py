@@ -35,7 +35,7 @@ class ColumnPlan(AbstractPlan):
     eigenvalues: list[Eigenvalues]
     gains: list[dict[int, Eigenvalues]]
     operators: list[list[Operator]]
-    watch: Operator | None
+    averaged: list[Operator]
     kicks: Kicks
     shares: Float[np.ndarray, "stages visits"]
     pauses: Float[np.ndarray, " stages"]
@@ -66,7 +66,8 @@ class ColumnPlan(AbstractPlan):
             circles.append((shares, jnp.cos(angle), jnp.sin(angle)))
         inputs = stages, pauses, waves, circles
         blocks = jax.tree.map(lambda x: x.reshape(-1, self.block, *x.shape[1:]), (inputs, drive))
-        sums = [jnp.zeros_like(self.start[:, :, :1])] * (len(self.kicks.memories) + 1)
+        integrals = len(self.kicks.memories)
+        sums = [jnp.zeros_like(self.start[:, :, :1])] * max(integrals + len(self.averaged), 1)
         rows, totals = reversal.run(ColumnPlan._moves, self, (self.start, sums), *blocks)
 
         waves = jax.tree.map(lambda carrier: carrier[-1], self.noise_carriers)
@@ -76,7 +77,8 @@ class ColumnPlan(AbstractPlan):
         jets = as_states(rows[:, :, : len(self.rotations)])
         jets = jnp.einsum("shdn,shocn,osck->odk", self.bases, jets, self.rotations)
         totals /= self.kicks.count
-        return Outcome(jets[0], jets[1:], totals[:-1], totals[-1] / len(angles))
+        averages = totals[integrals : integrals + len(self.averaged)] / len(angles)
+        return Outcome(jets[0], jets[1:], totals[:integrals], averages)
 
     def _moves(self, inputs: tuple) -> list[reversal.Move]:
         stage, pause, waves, circles = inputs
@@ -103,9 +105,10 @@ class ColumnPlan(AbstractPlan):
             return sum(terms[1:], terms[0])
 
         watched = {}
-        if self.watch is not None:
+        if self.averaged:
             rows, (psi,) = tapped((range(1),), rows)
-            watched[len(self.kicks.memories)] = pause * psi * self.watch(psi, stage)
+        for index, operator in enumerate(self.averaged, len(self.kicks.memories)):
+            watched[index] = pause * psi * operator(psi, stage)
         actions = {s: functools.partial(act, s) for s, terms in enumerate(self.operators) if terms}
         rows, gains = self.kicks.at(stage)(rows, actions, sign * pause)
         return rows, gains | watched

@@ -1,7 +1,5 @@
 """The fast engine for small dimensions, which carries the whole U(t)."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,6 @@ from jaxtyping import Complex, Float
 
 from ...problem.size import check_memory
 from .. import kernel, legendre, rates, symmetry
-from ..spare import Tiers
 from ..symmetry import adjoint
 from ..task import (
     AbstractEngine,
@@ -19,6 +16,7 @@ from ..task import (
     DrivenOperator,
     Order,
     Outcome,
+    Purpose,
     Reach,
     Task,
     parents,
@@ -40,11 +38,8 @@ class DenseEngine(AbstractEngine):
     It takes every problem, at a cost that grows as the cube of the dimension.
     """
 
-    def plan(self, task: Task, reach: Reach, purpose: str = "score") -> "DensePlan":
-        sources = [
-            *task.sources,
-            *([(DrivenOperator(task.watch),)] if task.watch is not None else []),
-        ]
+    def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> "DensePlan":
+        sources = [*task.sources, *((DrivenOperator(each),) for each in task.averaged)]
         bases, rotations = _blocks(task, [term.matrix for source in sources for term in source])
         low, high = rates.energy_range(task, reach)
         centre = (low + high) / 2
@@ -52,9 +47,9 @@ class DenseEngine(AbstractEngine):
         deep = {source for order in task.orders if len(order) > 1 for source in order}
         turn = high - low + 3 * task.fastest_carrier
         nodes = legendre.moments_for(turn, 1e-7) + max(map(len, task.orders)) // 2 if deep else 1
-        needs = [rates.channel_moments(task, reach, channel) for channel in task.channels]
+        needs = [rates.channel_moments(task, reach, channel) for channel in task.integrals]
         moments = [nodes if index in deep else 1 for index in range(len(sources))]
-        for channel, need in zip(task.channels, needs, strict=True):
+        for channel, need in zip(task.integrals, needs, strict=True):
             for index in channel.sources:
                 moments[index] = max(moments[index], need)
         if max(moments, default=0) > _MAX_MOMENTS:
@@ -71,27 +66,26 @@ class DenseEngine(AbstractEngine):
         drift = adjoint(bases) @ (task.drift - centre * np.eye(len(task.drift))) @ bases
         parts = drift, local(task.controls), list(zip(map(local, sources), moments, strict=True))
         table = None if task.fastest_carrier else tabulate(*parts, reach)
-        memory = 8e6 if purpose == "spare" else 4e8
+        memory = 8e6 if purpose is Purpose.SPARE else 4e8
         first = tuple(map(int, np.cumsum([0, *moments])))
-        kernel_of = kernel.ordered_kernel_of if task.ordered else kernel.kernel_of
+        kernel_of = kernel.ordered_kernel_of if task.time_ordered else kernel.kernel_of
         return DensePlan(
             steps=table or expand(*parts, task.steps, (high - low) / 2, memory),
             bases=bases * np.exp(-1j * centre * task.steps),
-            centre=np.array(centre),
             rotations=rotations,
             held=(np.linalg.norm(rotations, axis=2).T > 0.5).astype(float),
             kernels=tuple(
                 kernel_of(channel.spectrum, task.step, task.steps, need)
-                for channel, need in zip(task.channels, needs, strict=True)
+                for channel, need in zip(task.integrals, needs, strict=True)
             ),
             channels=tuple(
-                (tuple(first[s] + p for s in channel.sources for p in range(need)), channel.outside)
-                for channel, need in zip(task.channels, needs, strict=True)
+                (tuple(first[s] + p for s in channel.sources for p in range(need)), channel.leaked)
+                for channel, need in zip(task.integrals, needs, strict=True)
             ),
             first=first,
             orders=task.orders,
             nodes=nodes,
-            watched=task.watch is not None,
+            averaged=len(task.averaged),
             piece=_piece(task, size * (4 + 2 * sum(moments))),
         )
 
@@ -119,13 +113,11 @@ def _blocks(task: Task, operators: list[np.ndarray]) -> tuple[np.ndarray, np.nda
 class DensePlan(AbstractPlan):
     """In each block, the inputs are the first basis states, as far as `held` marks them.
 
-    The moments of source s are the rows `first[s]` and up. A channel lists its rows. Energies count
-    from `centre`. About `piece` steps are taken at a time.
+    The moments of source s are the rows `first[s]` and up. A channel lists its rows. About `piece` steps are taken at a time.
     """
 
-    steps: ChebyshevTable | Series | Tiers
+    steps: ChebyshevTable | Series
     bases: Complex[np.ndarray, "blocks d n"]
-    centre: Float[np.ndarray, ""]
     rotations: Complex[np.ndarray, "blocks columns k"]
     held: Float[np.ndarray, "columns blocks"]
     kernels: tuple[kernel.Kernel, ...]
@@ -133,16 +125,8 @@ class DensePlan(AbstractPlan):
     first: tuple[int, ...] = eqx.field(static=True)
     orders: tuple[Order, ...] = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
-    watched: bool = eqx.field(static=True)
+    averaged: int = eqx.field(static=True)
     piece: int = eqx.field(static=True)
-
-    def with_spare(self, spare: AbstractPlan, reach: Reach) -> AbstractPlan | None:
-        if not isinstance(spare, DensePlan) or not isinstance(self.steps, ChebyshevTable):
-            return None
-        if (self.first, self.channels, self.nodes) != (spare.first, spare.channels, spare.nodes):
-            return None
-        phase = np.array(np.exp(1j * (self.centre - spare.centre)))
-        return dataclasses.replace(self, steps=Tiers(self.steps, spare.steps, reach, phase))  # type: ignore[arg-type]
 
     def evolve(self, angles: Angles) -> Outcome:
         held, count = self.held[..., None], self.rotations.shape[-1]
@@ -171,10 +155,8 @@ class DensePlan(AbstractPlan):
         states = jnp.einsum(
             "bdi,oijb,bjk->odk", self.bases, states, self.rotations, precision="highest"
         )
-        watch = jnp.zeros((), angles.dtype)
-        if self.watched:
-            watch = trace(means[-1]).real.sum() / len(angles)
-        return Outcome(states[0], states[1:], jnp.array(values, angles.dtype), watch)
+        averages = trace(means[len(means) - self.averaged :]).real.ravel() / len(angles)
+        return Outcome(states[0], states[1:], jnp.array(values, angles.dtype), averages)
 
     def _toggle(self, angles: Angles, start: Stack) -> tuple[Totals, tuple[Stack, dict]]:
         """Return the frames, and the moments of the inputs in them.

@@ -115,7 +115,7 @@ def tabulate(
 
     `rows` pairs each source with the number of its moments.
     """
-    centre, radius = reach.mean(0), np.ptp(reach, axis=0) / 2
+    centre, radius = (reach.lower + reach.upper) / 2, (reach.upper - reach.lower) / 2
     orders = np.arange(2, 400)
     sizes = [2 + (abs(scipy.special.jv(orders, 2 * r)) > _TOLERANCE / 10).sum() + 1 for r in radius]
     entries = drift.size * (1 + sum(moments for _, moments in rows))
