@@ -104,21 +104,47 @@ class Bandwidth(AbstractLimit):
         return self._fast(unit, unit, grid) / ((1 - self.fraction) * jnp.sum(unit**2) + 1e-30)
 
     def repair(self, amplitudes: Amplitudes, grid: Grid) -> Amplitudes:
-        """Scale down the part that a sine series well below the cutoff does not hold."""
+        """Split the pulse into a slow part that meets the limit and a rest, and shrink the rest."""
+        if grid.zero_ends:  # Cutting the ends off afterwards would widen the spectrum again.
+            amplitudes = ZeroEnds().repair(amplitudes, grid)
         unit = amplitudes / grid.scale.max()
-        end, period = jnp.zeros_like(unit[:1]), 2 * max(grid.slices - 1, 1)
-        odd = jnp.fft.rfft(jnp.concatenate([end, unit[1:-1], end, -unit[-2:0:-1]]), axis=0)
-        keep = jnp.arange(len(odd)) <= 0.8 * self.cutoff * grid.duration / np.pi - 1
-        slow = jnp.fft.irfft(odd * keep[:, None], period, axis=0)[: grid.slices]
-        slow = slow.at[np.array([0, -1])].set(0)
+        allowed = 0.999 * (1 - self.fraction)
+
+        def overload(first: Amplitudes, second: Amplitudes) -> Float[Array, ""]:
+            """The bilinear form whose square is negative for a pulse that meets the limit."""
+            return self._fast(first, second, grid) - allowed * jnp.sum(first * second)
+
+        # The sine series keeps more of the pulse. But the kinks at its ends spread some power above
+        # the cutoff, which may be too much for a short pulse or a fraction near one.
+        sines = self._slow_sines(unit, grid)
+        slow = jnp.where(overload(sines, sines) < 0, sines, self._along_window(unit, grid))
         rest = unit - slow
 
-        allowed = 0.999 * (1 - self.fraction)
-        a, b, c = (
-            self._fast(x, y, grid) - allowed * jnp.sum(x * y)
-            for x, y in ((rest, rest), (rest, slow), (slow, slow))
-        )
+        # The overload of slow + s · rest is a s² + 2 b s + c.
+        a, b, c = overload(rest, rest), overload(rest, slow), overload(slow, slow)
         broken = (a + 2 * b + c > 0) & (c < 0)
         a, b, c = (jnp.where(broken, x, safe) for x, safe in ((a, 1), (b, 0), (c, -1)))
-        share = -c / (b + jnp.sqrt(b**2 - a * c))  # The root of a s² + 2 b s + c in (0, 1).
-        return amplitudes - (1 - share) * rest * grid.scale.max()
+        share = -c / (b + jnp.sqrt(b**2 - a * c))  # Its root in (0, 1).
+        return jnp.where(broken, (slow + share * rest) * grid.scale.max(), amplitudes)
+
+    def _slow_sines(self, pulse: Amplitudes, grid: Grid) -> Amplitudes:
+        """Return the part of a pulse that a sine series well below the cutoff holds."""
+        end, period = jnp.zeros_like(pulse[:1]), 2 * max(grid.slices - 1, 1)
+        odd = jnp.fft.rfft(jnp.concatenate([end, pulse[1:-1], end, -pulse[-2:0:-1]]), axis=0)
+        # An odd signal has no mean. Its rounding error must not pass for a slow part.
+        harmonics = jnp.arange(len(odd))
+        keep = (harmonics > 0) & (harmonics <= 0.8 * self.cutoff * grid.duration / np.pi - 1)
+        slow = jnp.fft.irfft(odd * keep[:, None], period, axis=0)[: grid.slices]
+        return slow.at[np.array([0, -1])].set(0)
+
+    def _along_window(self, pulse: Amplitudes, grid: Grid) -> Amplitudes:
+        """Return the part of a pulse along Kaiser's window, lowered so that it ends at zero.
+
+        Of all pulses of its length, that window has nearly the least power above the cutoff.
+        """
+        # At 15 the power above the cutoff is already negligible, and more only narrows the window.
+        steepness = jnp.minimum(self.cutoff * grid.duration / 2, 15)
+        semicircle = np.sqrt(1 - np.linspace(-1, 1, grid.slices) ** 2)
+        window = jnp.where(semicircle > 0, jnp.i0(steepness * semicircle) - 1, 0)
+        window = (window / (jnp.linalg.norm(window) + 1e-30)).astype(pulse.dtype)[:, None]
+        return window * jnp.sum(window * pulse, axis=0)
