@@ -35,7 +35,9 @@ class ColumnEngine(AbstractEngine):
     It splits between the drift, the noises and each group of commuting controls, with carriers
     running. By default it measures its own error and takes the cheapest scheme that is good enough;
     `order` (4 or 6) and `substeps` per slice fix the scheme instead. Spectra are fitted by
-    exponentials. It takes no cross-spectra, and not the paper's objective.
+    exponentials. It takes no cross-spectra, and not the paper's objective. Noise on a gain that is
+    white, or whose fit has a white part, it takes only if all controls commute and no `Joint` ties
+    that gain to a matrix.
     """
 
     order: int | None = eqx.field(static=True, default=None)
@@ -169,7 +171,11 @@ def _fit(task: Task, reach: Reach, index: int, frame: Frame) -> Fit:
         for term in task.sources[channel.sources[0]]
     }
     if white and sites != {None} and (len(sites) > 1 or len(frame.groups) > 1):
-        raise Unsuited("white noise on the gain of non-commuting controls needs the DenseEngine")
+        # White noise has no memory, so all of its terms must act at one place in the splitting.
+        raise Unsuited(
+            "noise on a gain that is white, or whose fit has a white part, needs the DenseEngine "
+            "if the controls do not commute or if a Joint ties that gain to a matrix"
+        )
     return Fit(fit.weights[~fast], decays[~fast], white, fit.error)
 
 
