@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib.util import resolve_name
 
 import matplotlib.pyplot as plt
 import nbclient
@@ -14,22 +15,54 @@ from devices import ROOT
 
 import roc_jax as roc
 
-LAYERS = ["spec", "engines", "cost", "analysis", "search", "models", "plot", "io", "cli"]
+LAYERS = ["problem", "engines", "cost", "analysis", "search", "models", "plot", "io", "cli"]
+# Within a layer: what each sub-package must not import.
+FORBIDDEN = {
+    "engines.dense": ["engines.columns", "engines.choice", "engines.reference"],
+    "engines.columns": ["engines.dense", "engines.choice", "engines.reference"],
+    "analysis.montecarlo": ["engines.dense", "engines.columns", "engines.reference"],
+    "search.optimizers": ["search.starts", "search.race", "search.run"],
+    "search.starts": ["search.optimizers", "search.race", "search.run"],
+    "io.reading": ["io.storage", "io.export", "io.report"],
+    "io.storage": ["io.export", "io.report"],
+    "io.export": ["io.storage", "io.report"],
+}
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
 
 
-def nodes(folder):
-    for path in (ROOT / "roc_jax" / folder).glob("*.py"):
+def files(package):
+    return sorted((ROOT / "roc_jax" / package.replace(".", "/")).rglob("*.py"))
+
+
+def nodes(package):
+    for path in files(package):
         yield from ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+
+
+def imported_by(package):
+    """Return the full names, below roc_jax, of all that a package imports from the project."""
+    names = set()
+    for path in files(package):
+        folder = ".".join(path.relative_to(ROOT).parts[:-1])
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), folder)
+                names |= {f"{module}.{each.name}" for each in node.names}
+    return {name.removeprefix("roc_jax.") for name in names if name.startswith("roc_jax.")}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    imports = [node for node in nodes(layer) if isinstance(node, ast.ImportFrom)]
-    used = {(n.module or n.names[0].name).split(".")[0] for n in imports if n.level == 2}
+    used = {name.split(".")[0] for name in imported_by(layer)} - {layer}
+    assert files(layer)
     assert used <= set([] if layer == "models" else LAYERS[: LAYERS.index(layer)])
-    assert not any(node.level == 0 and node.module.startswith("roc_jax") for node in imports)
+
+
+@pytest.mark.parametrize("package", FORBIDDEN)
+def test_sub_packages_keep_apart(package):
+    assert files(package)
+    assert not [name for name in imported_by(package) if name.startswith((*FORBIDDEN[package],))]
 
 
 def test_models_use_only_public_names():

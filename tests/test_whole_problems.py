@@ -12,12 +12,12 @@ import numpy as np
 import pytest
 from devices import qubit
 from oracles import BruteForceBudget, assert_gradient
+from roc_jax.cost.model import model_of
+from roc_jax.spec.problem import grid_of
 from whole_problems import draw
 
 import roc_jax as roc
-from roc_jax.cost.model import model_of
 from roc_jax.engines.columns import ColumnPlan
-from roc_jax.spec.problem import grid_of
 
 SAMPLE = range(8)
 # The tolerances that docs/checking.md states.

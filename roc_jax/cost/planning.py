@@ -138,5 +138,5 @@ def evolutions_for(
             "double precision cannot follow: check their unit"
         )
     # Powers of two keep the number of plans small.
-    excess = max((abs(angles).max(0) / usual.reach.largest).max(), 1)
+    excess = np.max(abs(angles) / usual.reach.largest, initial=1)
     return (evolution_of(problem, view, engine, purpose, 2 ** np.ceil(np.log2(excess + 1e-6))),)

@@ -50,7 +50,7 @@ class _UsersTarget(eqx.Module):
     structure: Structure = eqx.field(static=True)
     traced: AbstractTarget | None
 
-    def goal(self, _: Array, final: States) -> States:
+    def goal(self, _: np.ndarray, final: States) -> States:
         problem = self.structure.problem
         return (self.traced or problem.target).goal(problem.system.subspace, final)
 

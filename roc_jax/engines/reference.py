@@ -118,11 +118,12 @@ class ReferencePlan(AbstractPlan):
             else:
                 inside = self._inside(angles, source, fit, channel.leaked)
                 values.append(jnp.vdot(states[0], total).real / k - inside)
-        averages = [
-            jnp.vdot(states[0], first(lambda _, each=each: jnp.asarray(each))).real
-            for each in task.averaged
-        ]
-        averages = jnp.array(averages, float) / (k * task.steps)
+
+        def average(operator: np.ndarray) -> Array:
+            integral = first(lambda _: jnp.asarray(operator))
+            return jnp.vdot(states[0], integral).real / (k * task.steps)
+
+        averages = jnp.array([average(operator) for operator in task.averaged], float)
         return Outcome(states[0], states[1:], jnp.array(values, float), averages)
 
     def _inside(self, angles: Angles, source: Source, fit: Fit, whole: bool) -> Array:

@@ -113,7 +113,8 @@ def _blocks(task: Task, operators: list[np.ndarray]) -> tuple[np.ndarray, np.nda
 class DensePlan(AbstractPlan):
     """In each block, the inputs are the first basis states, as far as `held` marks them.
 
-    The moments of source s are the rows `first[s]` and up. A channel lists its rows. About `piece` steps are taken at a time.
+    The moments of source s are the rows `first[s]` and up. A channel lists its rows.
+    About `piece` steps are taken at a time.
     """
 
     steps: ChebyshevTable | Series
