@@ -32,19 +32,14 @@ class Structure:
 
     def __init__(self, problem: Problem) -> None:
         self.problem: Problem = jax.tree.map(_without_strength, problem, is_leaf=_is_users_module)
-
-    @functools.cached_property
-    def _key(self) -> Hashable:
-        return content_of(self.problem), content_of(behaviour_of(self.problem))
+        # The samples are taken now, since the variables that a user's code reads may change later.
+        self._key: Hashable = content_of(self.problem), content_of(behaviour_of(self.problem))
 
     def __hash__(self) -> int:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Structure) and self._key == other._key)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"problem": self.problem}  # A cluster's worker works out the key anew.
 
 
 def _is_users_module(part: Any) -> bool:
