@@ -162,6 +162,22 @@ def test_column_engine_converges_at_its_order(order):
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.4)
 
 
+@pytest.mark.parametrize("turned_by", ["drive", "drift"])
+def test_column_engine_resolves_noise_where_its_states_are_exact(turned_by):
+    """The drift and the drive commute, so that only the noises show a scheme to be too coarse."""
+    rate, duration = 7.0, 2.0
+    drift, drive = (0.0, rate) if turned_by == "drive" else (rate, 0.0)
+    system = roc.System(drift * X / 2, [roc.Control("x", X / 2, (-1, drive + 1))])
+    noise = [roc.Static("detuning", Z / 2, 1.0)]
+    sensor = roc.Sensing([1, 1] / np.sqrt(2), Z / 2)
+    problem = roc.Problem(system, sensor, noise, duration=duration, slices=2)
+    budget = roc.budget(problem, np.full(2, drive), roc.ColumnEngine())
+    # Z turns about x, so that its mean over the pulse has the length sinc(θ/2).
+    share = np.sinc(rate * duration / (2 * np.pi)) ** 2
+    assert budget["detuning"] == pytest.approx(share * (duration / 2) ** 2, rel=1e-3)
+    assert budget["noiseless"] == pytest.approx(1 - share, abs=1e-5)
+
+
 def test_engine_is_chosen_by_size():
     assert isinstance(model_of(roc.models.transmon_cz(), "cost", None).plan, DensePlan)
     assert isinstance(model_of(roc.models.transmon_cz(levels=7), "cost", None).plan, DensePlan)

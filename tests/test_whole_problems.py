@@ -19,7 +19,8 @@ from roc_jax.cost.model import model_of
 from roc_jax.engines.columns import ColumnPlan
 from roc_jax.spec.problem import grid_of
 
-SAMPLE = range(8)
+# Quick seeds that between them hold every engine, carriers, lines, limits and a noiseless problem.
+SAMPLE = (0, 1, 2, 3, 5, 6, 24, 139)
 # The tolerances that docs/checking.md states.
 NOISELESS, NOISELESS_ON_COLUMNS, STATIC, CORRELATED = 1e-8, 1e-5, 1e-3, 1e-2
 # A line that vanishes has no relative error. It is held to this share of its uncancelled size.

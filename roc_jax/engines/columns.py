@@ -5,6 +5,7 @@ import math
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from ..spec.fit import Fit, fit_exponentials
 from ..spec.size import check_memory
@@ -13,14 +14,19 @@ from .frame import Frame, frame_of
 from .kicks import Kicks, Memory
 from .operator import Operator
 from .rows import as_factor, as_matrices, as_rows
-from .splitting import Scheme, choose_scheme, visits
+from .splitting import Oscillations, Scheme, choose_scheme, visits
 from .stages import ColumnPlan
-from .symmetry import adjoint
+from .symmetry import adjoint, unit
 from .task import AbstractEngine, Reach, Source, Task
 
 # Errors of the whole final state, at the largest amplitudes. Only their small part along the goal
 # changes the infidelity.
 _TOLERANCES = {"score": 1.5e-5, "spare": 1.5e-5, "search": 3e-3}
+# Errors of a noise operator's mean over a step, as a share of its size. A sensor's signal is a
+# static source whose error enters the noiseless line twice, hence the strict figure. A search
+# cancels that mean, and its error then enters squared.
+_STATIC_TOLERANCES = {"score": 5e-6, "spare": 5e-6, "search": 1e-2}
+_FLUCTUATING_TOLERANCES = {"score": 1e-3, "spare": 1e-3, "search": 1e-2}
 # How far the fastest exponential may decay within a block that the backward pass undoes.
 _LARGEST_DECAY = 4.0
 
@@ -69,7 +75,10 @@ class ColumnEngine(AbstractEngine):
         if self.order is None:
             least = max(self.substeps, _least_substeps(task, reach, decays))
             probes, tolerance = rates.corners(task, reach, 4), _TOLERANCES[purpose]
-            scheme = choose_scheme(task, start, energies, drives, changes, probes, tolerance, least)
+            oscillations = _oscillations(task, probes, purpose)
+            scheme = choose_scheme(
+                task, start, energies, drives, changes, probes, tolerance, least, oscillations
+            )
         block = _block(task.steps * scheme.substeps, decays.real.max() / scheme.substeps)
         copies = 4 * len(scheme.lengths) + task.steps * scheme.substeps / block
         needed = 16.0 * start.size * len(decays) * copies
@@ -186,3 +195,32 @@ def _least_substeps(task: Task, reach: Reach, decays: np.ndarray) -> int:
         frequencies, weights = rates.bohr_frequencies(task, 0 * reach, source)
         fastest = max(fastest, np.sum(weights * frequencies**4) ** 0.25 / 2)
     return math.ceil(fastest / 2 + 1e-9)
+
+
+def _oscillations(
+    task: Task, probes: Float[np.ndarray, "probes controls"], purpose: str
+) -> list[Oscillations]:
+    """Return how each noise matrix turns while the amplitudes are held at zero, and at each probe.
+
+    Gains are left out. They act together with their controls, so the states show their error.
+    """
+    static = {source for order in task.orders for source in order}
+    matrices = [
+        (term, (_STATIC_TOLERANCES if index in static else _FLUCTUATING_TOLERANCES)[purpose])
+        for index, source in enumerate(task.sources)
+        for term in source
+        if term.control is None and term.matrix.any()
+    ]
+    if not matrices:
+        return []
+    controls = np.array([control.matrix for control in task.controls])
+    found = []
+    for amplitudes in (0 * probes[0], *probes):
+        energies, basis = np.linalg.eigh(task.drift + np.tensordot(amplitudes, controls, 1))
+        gaps = abs(energies[:, None] - energies)
+        for term, tolerance in matrices:
+            weights = abs(adjoint(basis) @ unit(term.matrix) @ basis) ** 2
+            matters = weights > 1e-6 * tolerance**2 / len(basis)
+            frequencies = gaps[matters] + abs(term.frequency)
+            found.append(Oscillations(frequencies, weights[matters], tolerance))
+    return found

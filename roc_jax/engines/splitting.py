@@ -16,6 +16,8 @@ _WEIGHTS = {
         0.0450798897943977, 0.067307604692185, -0.188054853819569, 0.432666402578175,
         0.541960678450780),
 }  # fmt: skip
+_MOST_SUBSTEPS = 4096
+_TOO_LONG = "the slices are too long for the ColumnEngine: check the units, or add slices"
 
 
 class Scheme(NamedTuple):
@@ -54,6 +56,32 @@ class Scheme(NamedTuple):
         before, after = self.lengths.T
         return np.transpose([before] * (groups - 1) + [before + after] + [after] * (groups - 1))
 
+    def quadrature_error(self, frequencies: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """The error of the mean of exp(iωt) over a substep, from the times at which noises act."""
+        before, after = self.lengths.T
+        stage_lengths = before + after
+        edges = np.r_[0, np.cumsum(stage_lengths)]
+        weights = (np.r_[before, 0] + np.r_[0, after]) * self.substeps
+        # The rule is symmetric about the middle of the substep, so only the cosine is left.
+        sampled = np.cos(np.outer(frequencies, edges - edges[-1] / 2)) @ weights
+        return abs(sampled - np.sinc(frequencies * edges[-1] / (2 * np.pi)))
+
+
+class Oscillations(NamedTuple):
+    """The frequencies at which a noise operator turns in the toggling frame, in rad per step.
+
+    `weights` add up to one or less. `tolerance` is the error allowed in the operator's mean over
+    time, as a share of its size.
+    """
+
+    frequencies: Float[np.ndarray, " n"]
+    weights: Float[np.ndarray, " n"]
+    tolerance: float
+
+    def are_resolved_by(self, scheme: Scheme) -> bool:
+        errors = scheme.quadrature_error(self.frequencies)
+        return bool(self.weights @ errors**2 <= self.tolerance**2)
+
 
 def visits(groups: int) -> list[int]:
     """Return the order in which the groups of commuting controls act within a stage."""
@@ -69,11 +97,15 @@ def choose_scheme(
     probes: Float[np.ndarray, "probes controls"],
     tolerance: float,
     least: int,
+    oscillations: list[Oscillations],
 ) -> Scheme:
     """Return the cheapest scheme that keeps the overlap of the final states within `tolerance`.
 
     The error is measured, with two lengths of substep, while each probe is held for a window of
     steps. Its part along the states grows in proportion to the time, and the rest as the root.
+
+    The scheme must also resolve the noises' `oscillations`. The states do not show whether it does:
+    where the drift and the controls commute, they come out exactly with any scheme.
     """
     window = min(task.steps, 40)
     route = visits(len(eigenvalues))
@@ -106,13 +138,21 @@ def choose_scheme(
         windows = task.steps / window
         return max(along * windows, np.linalg.norm(states - finer, axis=0).max() * windows**0.5)
 
+    def resolves_noises(scheme: Scheme) -> bool:
+        return all(each.are_resolved_by(scheme) for each in oscillations)
+
+    while not resolves_noises(Scheme(6, least)):
+        least += 1 + least // 8
+        if least > _MOST_SUBSTEPS:
+            raise ValueError(_TOO_LONG)
     substeps, coarse = least, run(Scheme(6, least))
-    while substeps <= 4096:
+    while substeps <= _MOST_SUBSTEPS:
         fine = run(Scheme(6, 2 * substeps))
         excess = error(coarse, fine) / tolerance
         if excess <= 2**6 and abs(coarse - fine).max() < 1e-2:
             best = Scheme(6, int(np.ceil(substeps * max(excess, 1) ** (1 / 6))))
             cheaper = Scheme(4, best.substeps)
-            return cheaper if error(run(cheaper), fine) <= tolerance else best
+            is_enough = resolves_noises(cheaper) and error(run(cheaper), fine) <= tolerance
+            return cheaper if is_enough else best
         substeps, coarse = 2 * substeps, fine
-    raise ValueError("the slices are too long for the ColumnEngine: check the units, or add slices")
+    raise ValueError(_TOO_LONG)
