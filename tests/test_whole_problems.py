@@ -12,14 +12,16 @@ import numpy as np
 import pytest
 from devices import qubit
 from oracles import BruteForceBudget, assert_gradient
-from roc_jax.cost.model import model_of
-from roc_jax.spec.problem import grid_of
 from whole_problems import draw
 
 import roc_jax as roc
-from roc_jax.engines.columns import ColumnPlan
+from roc_jax.cost.lowering import View
+from roc_jax.cost.planning import evolution_of
+from roc_jax.engines.columns.stages import ColumnPlan
+from roc_jax.problem.problem import grid_of
 
-SAMPLE = range(8)
+# Quick seeds that between them hold every engine, carriers, lines, limits and a noiseless problem.
+SAMPLE = (0, 1, 2, 3, 5, 6, 24, 139)
 # The tolerances that docs/checking.md states.
 NOISELESS, NOISELESS_ON_COLUMNS, STATIC, CORRELATED = 1e-8, 1e-5, 1e-3, 1e-2
 # A line that vanishes has no relative error. It is held to this share of its uncancelled size.
@@ -73,7 +75,7 @@ def stated_refusals(case):
 
 
 def noiseless_tolerance(case):
-    plan = model_of(case.problem, "budget", case.engine).plan
+    plan = evolution_of(case.problem, View.BUDGET, case.engine).plan
     return NOISELESS_ON_COLUMNS if isinstance(plan, ColumnPlan) else NOISELESS
 
 
