@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def apart(function: Callable[..., Any], *operands: Any) -> Any:
+def unfused(function: Callable[..., Any], *operands: Any) -> Any:
     """Call a function whose operands and results are really in memory.
 
     XLA fuses a cheap operation into each of its readers and redoes it there, often without vectors

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..fusion import apart
+from ..fusion import unfused
 from ..task import Order, parents
 from .rows import Factor, Rows, added, resized, tapped, turned
 
@@ -54,7 +54,7 @@ class Kicks(eqx.Module):
         Also return, by channel, an array whose sum is what the channel gains.
         """
         return (
-            apart(lambda rows: self._kick(rows, actions, length), rows) if actions else (rows, {})
+            unfused(lambda rows: self._kick(rows, actions, length), rows) if actions else (rows, {})
         )
 
     def _kick(self, rows: Rows, actions: Actions, length: Any) -> Moved:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Complex
 
-from ..fusion import apart
+from ..fusion import unfused
 from ..task import Angles, differentiable_once
 from .stack import LARGEST_ELEMENTWISE, Stack, contract, outer_sum
 
@@ -27,7 +27,7 @@ def _scan(advance: Callable[..., Step], start: Stack, *stacks: Stack, reverse: b
 
     def step(total: Step, given: list[Step]) -> tuple[Step, Step]:
         # XLA makes one kernel of a whole loop over very small arrays.
-        return advance(total, *given) if total.size <= 4 else apart(advance, total, *given), total
+        return advance(total, *given) if total.size <= 4 else unfused(advance, total, *given), total
 
     first, *inputs = (stack.transpose(3, 2, 0, 1) for stack in (start, *stacks))
     last, each = jax.lax.scan(step, first[0], inputs, reverse=reverse)

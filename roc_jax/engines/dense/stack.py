@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from ..fusion import apart
+from ..fusion import unfused
 
 Stack = Complex[Array, "... _rows _columns blocks _steps"]
 LARGEST_ELEMENTWISE = 12
@@ -44,7 +44,7 @@ def contract(left: Stack, right: Stack, first: str, second: str, spread: int = 0
     is_empty = left.size == 0 or right.size == 0
     if is_empty or _inner(left, first) > LARGEST_ELEMENTWISE:
         return plain(left, right)
-    on_cpu = functools.partial(apart, unrolled)
+    on_cpu = functools.partial(unfused, unrolled)
     return jax.lax.platform_dependent(left, right, cpu=on_cpu, default=plain)
 
 
