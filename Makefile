@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-floors lint benchmarks
+.PHONY: demo test test-slow test-floors lint docs benchmarks
 
 demo: .venv/core
 	$(BIN)/roc-jax optimize cz --out out/cz --verify --overwrite
@@ -25,6 +25,9 @@ lint: .venv/test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/docs
+	$(BIN)/mkdocs build --strict
+
 benchmarks: .venv/benchmark
 	for name in gradients peers time_to_quality scaling efficiency; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
@@ -37,6 +40,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/test .venv/benchmark: pyproject.toml | $(BIN)/python
+.venv/test .venv/docs .venv/benchmark: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(@F)]"
 	touch $@
