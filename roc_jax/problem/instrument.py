@@ -13,6 +13,15 @@ class Instrument(eqx.Module):
     Its levels are the whole multiples of full_scale/(2^(bits − 1) − 1). `full_scale` is an
     amplitude, and by default each control's larger bound. A slice must last whole samples, and a
     search returns its pulse rounded to the levels.
+
+    Args:
+        sample_rate: Samples per unit of time, with no factor of 2π.
+        bits: The converter's resolution, sign included. Without it nothing is rounded.
+        full_scale: The amplitude of the highest level.
+
+    Example:
+        >>> roc.Instrument(sample_rate=2.4, bits=14).samples(20.0)  # 2.4 GS/s for 20 ns
+        48
     """
 
     sample_rate: float | None = eqx.field(static=True)

@@ -33,6 +33,15 @@ class MaxStep(AbstractLimit):
 
     With `from_zero`, the step up from zero before the pulse and the step back after it count too.
     `controls` names the controls that are limited; by default all are.
+
+    Args:
+        size: The largest |u[m + 1] − u[m]|, as an amplitude.
+        controls: Names of controls.
+        from_zero: Whether the steps at the two ends count.
+
+    Example:
+        >>> roc.models.qubit().replace(limits=[roc.MaxStep(0.01, controls=["x"])]).limits[0].size
+        0.01
     """
 
     size: float = eqx.field(static=True)
@@ -51,7 +60,12 @@ class MaxStep(AbstractLimit):
 
 
 class ZeroEnds(AbstractLimit):
-    """The first and the last slice of every control are zero."""
+    """The first and the last slice of every control are zero.
+
+    Example:
+        >>> roc.models.qubit().replace(limits=[roc.ZeroEnds()]).limits
+        (ZeroEnds(),)
+    """
 
     def load(self, amplitudes: Amplitudes, grid: Grid) -> Float[Array, "..."]:
         return jnp.where(amplitudes[np.array([0, -1])] == 0, 0.0, jnp.inf)
@@ -61,7 +75,18 @@ class ZeroEnds(AbstractLimit):
 
 
 class Modulus(AbstractLimit):
-    """The controls `i` and `q` are the quadratures of one drive, with √(i² + q²) ≤ `maximum`."""
+    """The controls `i` and `q` are the quadratures of one drive, with √(i² + q²) ≤ `maximum`.
+
+    Args:
+        i: The name of the in-phase control.
+        q: The name of the quadrature control.
+        maximum: The largest modulus, as an amplitude.
+
+    Example:
+        >>> limit = roc.Modulus("x", "y", 2 * np.pi * 0.01)  # 10 MHz, if time is in ns
+        >>> round(limit.maximum, 4)
+        0.0628
+    """
 
     i: str = eqx.field(static=True)
     q: str = eqx.field(static=True)
@@ -74,6 +99,7 @@ class Modulus(AbstractLimit):
 
     def load(self, amplitudes: Amplitudes, grid: Grid) -> Float[Array, "..."]:
         pair = amplitudes[:, grid.columns((self.i, self.q), "Modulus")] / self.maximum
+        # The small number keeps the root's derivative finite where the drive is off.
         return jnp.sqrt(jnp.sum(pair**2, axis=1) + 1e-30)
 
 
@@ -81,6 +107,14 @@ class Bandwidth(AbstractLimit):
     """At least `fraction` of the pulse's power lies below the angular frequency `cutoff`.
 
     The power is that of the Fourier transform of the samples, of all controls together.
+
+    Args:
+        cutoff: An angular frequency.
+        fraction: A share of the power, between 0 and 1.
+
+    Example:
+        >>> roc.Bandwidth(2 * np.pi * 0.05).fraction  # 50 MHz, if time is in ns
+        0.99
     """
 
     cutoff: float = eqx.field(static=True)
@@ -92,27 +126,33 @@ class Bandwidth(AbstractLimit):
         if self.fraction >= 1:
             raise ValueError(f"the fraction of Bandwidth must be below 1, got {fraction:g}")
 
-    def _fast(self, first: Amplitudes, second: Amplitudes, grid: Grid) -> Float[Array, ""]:
+    def _power_above(self, first: Amplitudes, second: Amplitudes, grid: Grid) -> Float[Array, ""]:
         """Return the bilinear form of the power above the cutoff, from the bin that holds it."""
-        length = 8 * grid.slices
-        spectra = [jnp.fft.rfft(signal, length, axis=0) for signal in (first, second)]
-        above = jnp.arange(1, length // 2 + 2) > 8 * self.cutoff * grid.duration / (2 * np.pi)
-        return 2 * jnp.sum(above[:, None] * (spectra[0].conj() * spectra[1]).real) / length
+        padding = 8  # Without it the bins are 2π/T apart, and miss the side lobes between them.
+        length = padding * grid.slices
+        first_spectrum = jnp.fft.rfft(first, length, axis=0)
+        second_spectrum = jnp.fft.rfft(second, length, axis=0)
+        cross_power = (first_spectrum.conj() * second_spectrum).real
+        cutoff_in_bins = padding * self.cutoff * grid.duration / (2 * np.pi)
+        above = jnp.arange(1, length // 2 + 2) > cutoff_in_bins
+        # Parseval's theorem, with a factor of two for the negative frequencies.
+        return 2 * jnp.sum(above[:, None] * cross_power) / length
 
     def load(self, amplitudes: Amplitudes, grid: Grid) -> Float[Array, "..."]:
         unit = amplitudes / grid.scale.max()
-        return self._fast(unit, unit, grid) / ((1 - self.fraction) * jnp.sum(unit**2) + 1e-30)
+        allowed_power = (1 - self.fraction) * jnp.sum(unit**2)
+        return self._power_above(unit, unit, grid) / (allowed_power + 1e-30)
 
     def repair(self, amplitudes: Amplitudes, grid: Grid) -> Amplitudes:
         """Split the pulse into a slow part that meets the limit and a rest, and shrink the rest."""
         if grid.zero_ends:  # Cutting the ends off afterwards would widen the spectrum again.
             amplitudes = ZeroEnds().repair(amplitudes, grid)
         unit = amplitudes / grid.scale.max()
-        allowed = 0.999 * (1 - self.fraction)
+        allowed = 0.999 * (1 - self.fraction)  # With a margin for rounding errors.
 
         def overload(first: Amplitudes, second: Amplitudes) -> Float[Array, ""]:
             """The bilinear form whose square is negative for a pulse that meets the limit."""
-            return self._fast(first, second, grid) - allowed * jnp.sum(first * second)
+            return self._power_above(first, second, grid) - allowed * jnp.sum(first * second)
 
         # The sine series keeps more of the pulse. But the kinks at its ends spread some power above
         # the cutoff, which may be too much for a short pulse or a fraction near one.
@@ -123,18 +163,22 @@ class Bandwidth(AbstractLimit):
         # The overload of slow + s · rest is a s² + 2 b s + c.
         a, b, c = overload(rest, rest), overload(rest, slow), overload(slow, slow)
         broken = (a + 2 * b + c > 0) & (c < 0)
-        a, b, c = (jnp.where(broken, x, safe) for x, safe in ((a, 1), (b, 0), (c, -1)))
-        share = -c / (b + jnp.sqrt(b**2 - a * c))  # Its root in (0, 1).
+        # A NaN in the branch that `where` discards would still reach the gradient.
+        a, b, c = jnp.where(broken, a, 1), jnp.where(broken, b, 0), jnp.where(broken, c, -1)
+        share = -c / (b + jnp.sqrt(b**2 - a * c))  # Its root in (0, 1), finite also at a = 0.
         return jnp.where(broken, (slow + share * rest) * grid.scale.max(), amplitudes)
 
     def _slow_sines(self, pulse: Amplitudes, grid: Grid) -> Amplitudes:
         """Return the part of a pulse that a sine series well below the cutoff holds."""
         end, period = jnp.zeros_like(pulse[:1]), 2 * max(grid.slices - 1, 1)
-        odd = jnp.fft.rfft(jnp.concatenate([end, pulse[1:-1], end, -pulse[-2:0:-1]]), axis=0)
+        odd_extension = jnp.concatenate([end, pulse[1:-1], end, -pulse[-2:0:-1]])
+        spectrum = jnp.fft.rfft(odd_extension, axis=0)
+        # Harmonic n has the frequency nπ/T. Its line has a width, so keep clear of the cutoff.
+        highest = 0.8 * self.cutoff * grid.duration / np.pi - 1
         # An odd signal has no mean. Its rounding error must not pass for a slow part.
-        harmonics = jnp.arange(len(odd))
-        keep = (harmonics > 0) & (harmonics <= 0.8 * self.cutoff * grid.duration / np.pi - 1)
-        slow = jnp.fft.irfft(odd * keep[:, None], period, axis=0)[: grid.slices]
+        harmonics = jnp.arange(len(spectrum))
+        keep = (harmonics > 0) & (harmonics <= highest)
+        slow = jnp.fft.irfft(spectrum * keep[:, None], period, axis=0)[: grid.slices]
         return slow.at[np.array([0, -1])].set(0)
 
     def _along_window(self, pulse: Amplitudes, grid: Grid) -> Amplitudes:

@@ -1,4 +1,14 @@
-"""The control line: what the device feels when the instrument plays a pulse."""
+"""The control line: what the device feels when the instrument plays a pulse.
+
+The pulse is a staircase, and the device is given the mean of the line's output over each step of
+length h. With R(t) the integral of the step response, an input held over one step gives, m steps
+later, the mean
+
+    kernel[m] = (R((m + 1) h) − 2 R(mh) + R((m − 1) h))/h.
+
+One difference switches the input off again, and the other takes the mean. So a response states
+only its `ramp` R, and the kernel is exact even if the line is much faster than a step.
+"""
 
 import abc
 from collections.abc import Mapping
@@ -24,7 +34,15 @@ class AbstractResponse(eqx.Module):
 
 
 class LowPass(AbstractResponse):
-    """A single pole: a step rises as 1 − exp(−t/time_constant)."""
+    """A single pole: a step rises as 1 − exp(−t/time_constant).
+
+    Args:
+        time_constant: The inverse of the angular frequency at which the power is halved.
+
+    Example:
+        >>> roc.LowPass(1.0).ramp(np.array([1.0])).round(4)  # 1/e
+        array([0.3679])
+    """
 
     time_constant: float = eqx.field(static=True)
 
@@ -37,7 +55,15 @@ class LowPass(AbstractResponse):
 
 
 class GaussianResponse(AbstractResponse):
-    """An impulse spreads to a Gaussian of standard deviation `width`, and arrives 4 widths late."""
+    """An impulse spreads to a Gaussian of standard deviation `width`, and arrives 4 widths late.
+
+    Args:
+        width: The standard deviation, in units of time.
+
+    Example:
+        >>> roc.GaussianResponse(0.5).ramp(np.array([10.0])).round(4)  # Late by 2
+        array([8.])
+    """
 
     width: float = eqx.field(static=True)
 
@@ -53,6 +79,14 @@ class StepResponse(AbstractResponse):
     """A measured response to a unit step at time zero, joined by straight lines.
 
     It is zero before the first time, and keeps its last value.
+
+    Args:
+        times: Increasing times since the step.
+        values: The output at those times, where 1 is the height of the step.
+
+    Example:
+        >>> roc.StepResponse([0, 1], [0, 1]).ramp(np.array([1.0, 2.0]))
+        array([0.5, 1.5])
     """
 
     _times: Fixed = eqx.field(static=True)
@@ -75,11 +109,12 @@ class StepResponse(AbstractResponse):
         return self._values.array
 
     def ramp(self, times: Times) -> Times:
-        areas = np.r_[0, np.cumsum(np.diff(self.times) * (self.values[1:] + self.values[:-1]) / 2)]
-        at = times.clip(self.times[0])
-        index = np.searchsorted(self.times, at, side="right") - 1
-        mean = (self.values[index] + np.interp(at, self.times, self.values)) / 2
-        return areas[index] + (at - self.times[index]) * mean
+        trapezoids = np.diff(self.times) * (self.values[1:] + self.values[:-1]) / 2
+        area_up_to = np.r_[0, np.cumsum(trapezoids)]
+        ends = times.clip(self.times[0])
+        last_point = np.searchsorted(self.times, ends, side="right") - 1
+        mean_since = (self.values[last_point] + np.interp(ends, self.times, self.values)) / 2
+        return area_up_to[last_point] + (ends - self.times[last_point]) * mean_since
 
 
 class Line(eqx.Module):
@@ -89,6 +124,16 @@ class Line(eqx.Module):
     amplitude, before any carrier. The device feels the filtered signal averaged over `oversample`
     steps per slice; `verify` uses more. The gate ends `settle` after the pulse, rounded up to whole
     slices, so that the line can ring down.
+
+    Args:
+        response: A `LowPass`, `GaussianResponse` or `StepResponse`, or a dictionary of them.
+        oversample: The number of steps in a slice.
+        settle: The time from the end of the pulse to the end of the gate.
+
+    Example:
+        >>> line = roc.Line(roc.LowPass(3.0), oversample=2, settle=20.0)
+        >>> roc.models.qubit(slices=25).replace(line=line).steps  # 2 × (25 + 2)
+        54
     """
 
     _responses: tuple[tuple[str | None, AbstractResponse], ...] = eqx.field(static=True)
@@ -120,7 +165,9 @@ class Line(eqx.Module):
 
     def steps(self, slices: int, duration: float) -> int:
         """Return the number of steps up to the end of the gate."""
-        return self.oversample * (slices + int(np.ceil(self.settle / duration * slices - 1e-9)))
+        # The slack keeps a rounding error from adding a whole slice.
+        settling_slices = int(np.ceil(self.settle / duration * slices - 1e-9))
+        return self.oversample * (slices + settling_slices)
 
     def kernel(
         self, names: tuple[str, ...], steps: int, step: float
@@ -132,6 +179,7 @@ class Line(eqx.Module):
         )
         edges = np.arange(-1, steps + 1) * step
         filters = [responses.get(name, responses.get(None)) for name in names]
+        # A control without a response passes unchanged: R(t) = max(t, 0).
         ramps = [edges.clip(0) if each is None else each.ramp(edges) for each in filters]
         return np.diff(np.transpose(ramps), 2, axis=0) / step
 
@@ -139,5 +187,7 @@ class Line(eqx.Module):
 def filtered(amplitudes: Any, kernel: Any, oversample: int, xp: Any) -> Any:
     """Convolve held amplitudes with a line's kernel, in NumPy or `jax.numpy`."""
     steps = len(kernel)
-    held = xp.fft.rfft(xp.repeat(amplitudes, oversample, axis=0), 2 * steps, axis=0)
-    return xp.fft.irfft(held * xp.fft.rfft(kernel, 2 * steps, axis=0), axis=0)[:steps]
+    padded = 2 * steps  # So that the end of the pulse does not wrap around to its start.
+    held = xp.repeat(amplitudes, oversample, axis=0)
+    spectrum = xp.fft.rfft(held, padded, axis=0) * xp.fft.rfft(kernel, padded, axis=0)
+    return xp.fft.irfft(spectrum, axis=0)[:steps]

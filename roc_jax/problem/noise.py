@@ -19,6 +19,13 @@ class ControlGain(eqx.Module):
     """Stands for a noise's operator: the named controls' terms, which the noise scales by 1 + ε.
 
     The noise's rms is then a fraction. With no names, all controls are scaled together.
+
+    Args:
+        *controls: The names of the controls that share this gain.
+
+    Example:
+        >>> roc.Static("amplitude", roc.ControlGain("x", "y"), rms=0.02).operator.controls
+        ('x', 'y')
     """
 
     controls: tuple[str, ...] = eqx.field(static=True)
@@ -81,6 +88,17 @@ class Static(_AbstractSingleNoise):
 
     Its line is rms² var(∫Ẽ dt). For a Gaussian shift, use `Correlated` with a `Lorentzian` of
     width zero: the line is the same, and `verify` draws from the other distribution.
+
+    Args:
+        name: The name of its line in the budget.
+        operator: A Hermitian d×d matrix, or a `ControlGain`.
+        rms: The size of ε: an angular frequency, or for a gain a fraction.
+        carrier: A `Carrier` that multiplies the operator.
+
+    Example:
+        >>> noise = roc.Static("detuning", np.diag([0.5, -0.5]), rms=2 * np.pi * 2e-4)
+        >>> print(f"{noise.rms:.3e}")  # 200 kHz, if time is in ns
+        1.257e-03
     """
 
     name: str = eqx.field(static=True)
@@ -101,6 +119,14 @@ class HigherOrder(AbstractNoise):
     `HigherOrder("a", "a")` is the second order in a, and `HigherOrder("a", "b")` the mixed one.
     With U(ε) = U · Σ εᵅ Tₐ, the line is rms²ᵅ var(Tₐ): the leading infidelity once the lower orders
     are cancelled. It adds no noise of its own, so `verify`, which holds all orders, is unchanged.
+
+    Args:
+        *noises: 2 to 12 names of `Static` noises.
+        name: The name of its line. By default it is those names, joined by `*`.
+
+    Example:
+        >>> roc.HigherOrder("amplitude", "detuning").name
+        'amplitude*detuning'
     """
 
     noises: tuple[str, ...] = eqx.field(static=True)
@@ -134,6 +160,18 @@ class Correlated(_AbstractSingleNoise):
     """A term ε(t) · operator, with ε stationary Gaussian noise of the given spectrum.
 
     Its line is ∬ C(t₁ − t₂) cov(Ẽ(t₁), Ẽ(t₂)) dt₁ dt₂.
+
+    Args:
+        name: The name of its line in the budget.
+        operator: A Hermitian d×d matrix, or a `ControlGain`.
+        spectrum: The spectrum of ε, such as a `PowerLaw`.
+        carrier: A `Carrier` that multiplies the operator.
+
+    Example:
+        >>> spectrum = roc.Lorentzian(0.1, width=2.0)
+        >>> noise = roc.Correlated("dephasing", np.diag([0.5, -0.5]), spectrum)
+        >>> print(noise.spectrum.density(0.0).round(6))  # 2 rms²/width
+        0.01
     """
 
     name: str = eqx.field(static=True)
@@ -161,6 +199,19 @@ class Joint(AbstractNoise):
     Give either one spectrum and a `correlation` matrix, for ⟨εₐ(t + τ) ε_b(t)⟩ = ρₐ_b C(τ), or a
     `SpectrumTable` of cross-spectra, for ⟨εₐ(t + τ) ε_b(t)⟩ = ∫ Sₐ_b(ω) exp(iωτ) dω/2π.
     A `Lorentzian` of width zero gives static shifts that are correlated.
+
+    Args:
+        name: The name of its line in the budget.
+        operators: A Hermitian matrix or a `ControlGain` for each noise.
+        spectrum: Their common spectrum, or a table of cross-spectra.
+        correlation: The real, positive semi-definite matrix ρ.
+        carriers: A `Carrier` or `None` for each operator.
+
+    Example:
+        >>> z1, z2 = np.diag([1, 1, -1, -1]) / 2, np.diag([1, -1, 1, -1]) / 2
+        >>> noise = roc.Joint("field", [z1, z2], roc.White(1e-4), [[1, 0.8], [0.8, 1]])
+        >>> print(noise.correlation[0, 1])
+        0.8
     """
 
     name: str = eqx.field(static=True)
@@ -220,6 +271,16 @@ class Lindblad(_AbstractSingleNoise):
 
     Its line, to first order, is rate ∫ var(L̃(t)) dt. Decay is σ₋ at the rate 1/T₁; pure dephasing
     is σz at (1/T₂ − 1/2T₁)/2; heating is a† and a, each at the rate of quanta per time.
+
+    Args:
+        name: The name of its line in the budget.
+        operator: A d×d matrix, which need not be Hermitian.
+        rate: The inverse of a time, with no factor of 2π.
+
+    Example:
+        >>> decay = roc.Lindblad("T1", [[0, 1], [0, 0]], rate=1 / 50e3)  # 50 µs, in ns
+        >>> print(f"{decay.rate:.0e}")
+        2e-05
     """
 
     name: str = eqx.field(static=True)

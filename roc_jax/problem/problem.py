@@ -1,6 +1,5 @@
 """A device, a target, its noises and the time to reach it in."""
 
-import abc
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,12 +9,15 @@ from jaxtyping import Complex, Float
 
 from . import checks
 from .checks import Fixed
-from .content import content_of
-from .grid import Amplitudes, Grid
+from .consistency import check_instrument, check_limits, check_noise
+from .finer_changes import fits as fits
+from .finer_changes import unknown_to_finer
+from .grid import Grid
 from .instrument import Instrument
 from .limits import AbstractLimit, Modulus, ZeroEnds
 from .line import Line
-from .noise import AbstractNoise, ControlGain, Coupling, HigherOrder, Static
+from .noise import AbstractNoise, HigherOrder, Static
+from .proposal import AbstractProposal as AbstractProposal
 from .pulse import Pulse
 from .shapes import AbstractShape, Steps
 from .size import MAX_SLICES, check_size
@@ -25,34 +27,21 @@ from .targets import AbstractTarget, Sensing
 TIME_UNITS = ("s", "ms", "us", "ns", "ps", "fs")
 
 
-class AbstractProposal(eqx.Module):
-    """A source of starting pulses, through which a model lends its physics to a search."""
-
-    @abc.abstractmethod
-    def __call__(self, rng: np.random.Generator, problem: "Problem") -> Amplitudes:
-        """Return the amplitudes of one start."""
-
-    @property
-    def effort(self) -> dict[str, int]:
-        """Defaults of a search: `starts`, `iterations`, L-BFGS `memory` and the `first` halving."""
-        return {}
-
-    @property
-    def higher_orders(self) -> tuple[tuple[HigherOrder, float], ...]:
-        """Lines, each with its weight, that a search adds to the objective `Infidelity`.
-
-        Where a static noise is strong, a search that cancels only its first order leaves a budget
-        that Monte Carlo does not confirm. A line whose noises the problem lacks is left out.
-        """
-        return ()
-
-
 class Truncation(eqx.Module):
     """Guards a model whose ladders were cut off.
 
     `top` is the operator that counts the population of the highest levels, or their indices. A
     search adds `penalty` times that population, averaged over time. `finer` is the same problem on
     more levels: `verify` simulates it, and each search replays its pulse on it.
+
+    Args:
+        top: A Hermitian d×d matrix, or a list of indices.
+        finer: The `Problem` on more levels, with the same names of controls and noises.
+        penalty: The weight of the top levels' population in a search.
+
+    Example:
+        >>> roc.Truncation(top=[2], penalty=0.05).operator(3).real.diagonal()
+        array([0., 0., 1.])
     """
 
     _top: Fixed = eqx.field(static=True)
@@ -103,6 +92,13 @@ class Problem(eqx.Module):
 
     The array leaves of a problem are its noise strengths; all else is static. So a problem can be
     an argument of a jitted function, and a new strength compiles nothing again.
+
+    Example:
+        >>> system = roc.System(np.zeros((2, 2)), [roc.Control("x", [[0, 0.5], [0.5, 0]])])
+        >>> noise = [roc.Static("detuning", np.diag([0.5, -0.5]), rms=0.01)]
+        >>> problem = roc.Problem(system, roc.Gate([[0, 1], [1, 0]]), noise, duration=10, slices=20)
+        >>> problem.step, problem.replace(slices=40).step
+        (0.5, 0.25)
     """
 
     system: System
@@ -153,18 +149,18 @@ class Problem(eqx.Module):
 
     def __check_init__(self) -> None:
         system = self.system
-        per_step = 200.0 * system.subspace.size * (2 + len(self.noise))
+        bytes_per_step = 200.0 * system.subspace.size * (2 + len(self.noise))
         what = "slices" if self.line is None else "slices, with the line's oversample and settle,"
-        check_size(self.steps, MAX_SLICES, what, self.steps * per_step)
+        check_size(self.steps, MAX_SLICES, what, self.steps * bytes_per_step)
         self.target.inputs(system.subspace)
         if isinstance(self.target, Sensing) and self.target.best_response(self.duration) < 1e-300:
             raise ValueError("the signal's carrier is zero at all times")
-        _check_noise(self.noise, system)
-        _check_limits(self.limits, system, self.slices)
+        check_noise(self.noise, system)
+        check_limits(self.limits, system, self.slices)
         if self.line is not None:
             self.line.kernel(system.names, 1, self.step)
         if self.instrument is not None:
-            _check_instrument(self, self.instrument)
+            check_instrument(self.instrument, grid_of(self))
         if self.truncation is not None:
             self.truncation.operator(system.dimension)
             finer = self.truncation.finer
@@ -195,7 +191,7 @@ class Problem(eqx.Module):
         changed = Problem(**(current | changes))
         finer = self.truncation and self.truncation.finer
         if finer and changed.truncation and changed.truncation.finer is finer:
-            unknown = _unknown_to_finer(self, changed, finer)
+            unknown = unknown_to_finer(self, changed, finer)
             if unknown:
                 raise ValueError(
                     f"the truncation's finer problem does not know the new {unknown[0]}: "
@@ -204,107 +200,15 @@ class Problem(eqx.Module):
         return changed
 
 
-def _unknown_to_finer(old: Problem, new: Problem, finer: Problem) -> list[str]:
-    """Name the changes that have no counterpart on the finer problem's levels."""
-
-    def same(first: np.ndarray, second: np.ndarray) -> bool:
-        return first.shape == second.shape and abs(first - second).max() <= 1e-12 * abs(first).max()
-
-    def operators(noise: AbstractNoise | None) -> list[Coupling]:
-        couplings = noise.couplings if noise else ()
-        return [each for each in couplings if not isinstance(each.operator, ControlGain)]
-
-    def mixture(system: System) -> list[np.ndarray]:
-        return [probability * states for probability, states in system.mixture]
-
-    unknown = []
-    before, after = old.system, new.system
-    if not same(before.drift, after.drift):
-        unknown.append("system, with its drift")
-    for was, now in zip(before.controls, after.controls, strict=True):
-        if not same(was.operator, now.operator) or was.carrier != now.carrier:
-            unknown.append(f"system, with its control {now.name!r}")
-    if not same(before.subspace, after.subspace):
-        unknown.append("system, with its subspace")
-    members = mixture(before), mixture(after)
-    if len(members[0]) != len(members[1]) or not all(map(same, *members)):
-        unknown.append("system, with its mixture")
-    if not fits(new.target, finer.system) and content_of(new.target) != content_of(old.target):
-        unknown.append("target, which is given on all levels")
-    known = {noise.name: noise for noise in old.noise}
-    for noise in new.noise:
-        if operators(noise) and operators(noise) != operators(known.get(noise.name)):
-            unknown.append(f"noise {noise.name!r}")
-    return unknown
-
-
-def fits(target: AbstractTarget, system: System) -> bool:
-    """Tell whether a target can be posed on a system."""
-    try:
-        return len(target.inputs(system.subspace)) == system.dimension
-    except ValueError:
-        return False
-
-
-def _check_noise(noises: tuple[AbstractNoise, ...], system: System) -> None:
-    checks.check_unique((noise.name for noise in noises), "noise")
-    static = [noise.name for noise in noises if isinstance(noise, Static)]
-    for noise in noises:
-        owner = f"noise {noise.name!r}"
-        if noise.name in ("noiseless", "total"):
-            raise ValueError(f"noise: the name {noise.name!r} is taken by a row of the budget")
-        if isinstance(noise, HigherOrder):
-            checks.check_known(noise.noises, static, owner, "Static noise")
-        for coupling in noise.couplings:
-            if isinstance(coupling.operator, ControlGain):
-                checks.check_known(coupling.operator.controls, system.names, owner, "control")
-            else:
-                checks.check_shape(coupling.operator, system.dimension, f"the operator of {owner}")
-
-
-def _check_limits(limits: tuple[AbstractLimit, ...], system: System, slices: int) -> None:
-    lower, upper = system.bounds
-    pairs = [name for m in limits if isinstance(m, Modulus) for name in (m.i, m.q)]
-    checks.check_unique(pairs, "limits of the kind Modulus")
-    for limit in limits:
-        kind = type(limit).__name__
-        named = (limit.i, limit.q) if isinstance(limit, Modulus) else getattr(limit, "controls", ())
-        checks.check_known(named, system.names, kind, "control")
-        if isinstance(limit, ZeroEnds) and slices < 3:
-            raise ValueError(f"ZeroEnds needs 3 slices or more, but slices is {slices}")
-        if isinstance(limit, ZeroEnds) or getattr(limit, "from_zero", False):
-            for name, low, high in zip(system.names, lower, upper, strict=True):
-                if (not named or name in named) and not low <= 0 <= high:
-                    raise ValueError(
-                        f"{kind} starts and ends at zero, outside the bounds of control {name!r}"
-                    )
-
-
-def _check_instrument(problem: Problem, instrument: Instrument) -> None:
-    if instrument.sample_rate and (count := instrument.samples(problem.duration)) % problem.slices:
-        raise ValueError(
-            f"slices is {problem.slices}, but the instrument plays {count} samples: "
-            "slices must divide that number"
-        )
-    grid = grid_of(problem)
-    largest = np.maximum(abs(np.asarray(grid.lower)), abs(np.asarray(grid.upper)))
-    if (instrument.bits or instrument.full_scale) and not np.isfinite(largest).all():
-        raise ValueError("an instrument with bits or a full_scale needs bounds on every control")
-    if instrument.full_scale and largest.max() > instrument.full_scale * (1 + 1e-9):
-        raise ValueError("the bounds of the controls exceed the instrument's full_scale")
-
-
 def grid_of(problem: Problem) -> Grid:
     """Describe a problem to its shape and its limits."""
     system = problem.system
     lower, upper = system.bounds
     discs = [limit for limit in problem.limits if isinstance(limit, Modulus)]
     pairs = tuple((system.names.index(disc.i), system.names.index(disc.q)) for disc in discs)
-    for pair, disc in zip(map(list, pairs), discs, strict=True):
-        lower[pair], upper[pair] = (
-            lower[pair].clip(-disc.maximum),
-            upper[pair].clip(None, disc.maximum),
-        )
+    for pair, disc in zip(map(list, pairs), discs, strict=True):  # A disc bounds each quadrature.
+        lower[pair] = lower[pair].clip(-disc.maximum)
+        upper[pair] = upper[pair].clip(None, disc.maximum)
     # Without bounds, a typical amplitude turns the state twice over the pulse.
     norms = np.array([abs(control.operator).sum(1).max() or 1.0 for control in system.controls])
     typical = 2 * np.pi / (norms * problem.duration)

@@ -13,6 +13,17 @@ class Pulse(eqx.Module):
     """Amplitudes of shape (slices, controls), each held over one of equal slices of `duration`.
 
     An amplitude times its control's operator is an angular frequency. A flat array is one control.
+
+    Args:
+        amplitudes: Real numbers, with a row for each slice.
+        duration: The length of the whole pulse, in the problem's unit of time.
+
+    Example:
+        >>> pulse = roc.Pulse([0.1, 0.3], duration=10.0)
+        >>> pulse
+        Pulse(2 slices × 1 controls, duration=10)
+        >>> pulse(7.0)
+        array([0.3])
     """
 
     amplitudes: Float[np.ndarray, "slices controls"]

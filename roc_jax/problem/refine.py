@@ -2,9 +2,10 @@
 
 import equinox as eqx
 
+from .finer_changes import fits
 from .line import Line
 from .noise import AbstractNoise, ControlGain, Coupling
-from .problem import Problem, fits
+from .problem import Problem
 from .system import Control, System
 
 

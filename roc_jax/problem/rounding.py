@@ -22,27 +22,42 @@ def rounded(problem: Problem, pulse: Pulse | Any) -> Pulse:
 
     Each amplitude goes to the nearest level within its bounds. If that breaks a limit which the
     pulse kept, the pulse is first scaled down by as little as it takes.
+
+    Args:
+        problem: A problem whose `Instrument` has `bits`.
+        pulse: A `Pulse`, or its amplitudes.
+
+    Example:
+        >>> instrument = roc.Instrument(bits=4, full_scale=0.07)  # Levels 0.01 apart
+        >>> problem = roc.models.qubit(slices=25).replace(instrument=instrument, limits=[])
+        >>> roc.rounded(problem, np.full((25, 2), 0.023)).amplitudes[0]
+        array([0.02, 0.02])
     """
     amplitudes = np.asarray(amplitudes_of(problem, pulse))
     if problem.instrument is None or problem.instrument.bits is None:
         raise ValueError("the problem needs an instrument with bits, to round a pulse to")
-    grid, top = grid_of(problem), 2 ** (problem.instrument.bits - 1) - 1
-    level = full_scales(problem) / top
-    lowest = np.ceil(grid.lower / level - 1e-9).clip(-top)
-    highest = np.floor(grid.upper / level + 1e-9).clip(None, top)
+    grid = grid_of(problem)
+    top_code = 2 ** (problem.instrument.bits - 1) - 1
+    spacing = full_scales(problem) / top_code
+    lowest = np.ceil(grid.lower / spacing - 1e-9).clip(-top_code)
+    highest = np.floor(grid.upper / spacing + 1e-9).clip(None, top_code)
     if (lowest > highest).any():
         raise ValueError("the instrument has no level within a control's bounds: give it more bits")
-    if (abs(amplitudes) > level * (top + 0.5)).any():
+    if (abs(amplitudes) > spacing * (top_code + 0.5)).any():
         raise ValueError("the pulse exceeds the instrument's full_scale")
 
     def load(values: np.ndarray) -> float:
         return max((float(limit.load(values, grid).max()) for limit in problem.limits), default=0)
 
-    allowed = load(amplitudes) if load(amplitudes) > 1 + 1e-9 else 1 + 1e-12
-    for loss in (0, *np.geomspace(0.1 / top, min(0.5, 200 / top), 40)):
-        codes = np.round((1 - loss) * amplitudes / level).clip(lowest, highest)
-        values = (codes * level).clip(grid.lower, grid.upper) + 0.0
-        if load(values) <= allowed or allowed > 1 + 1e-9:
+    # A pulse that broke a limit before is only rounded: mending it is not what was asked for.
+    broken_before = load(amplitudes) > 1 + 1e-9
+    # Scaling lowers the peak by a tenth of a level at first, and by at most 200 levels or half.
+    reductions = np.geomspace(0.1 / top_code, min(0.5, 200 / top_code), 40)
+    for reduction in (0, *reductions):
+        codes = np.round((1 - reduction) * amplitudes / spacing).clip(lowest, highest)
+        # Adding zero turns −0.0 into 0.0.
+        values = (codes * spacing).clip(grid.lower, grid.upper) + 0.0
+        if broken_before or load(values) <= 1 + 1e-12:
             return Pulse(values, problem.duration)
     raise ValueError(
         f"with {problem.instrument.bits} bits, rounding breaks the problem's limits: "

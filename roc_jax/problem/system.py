@@ -16,6 +16,14 @@ class Carrier(eqx.Module):
     """The factor cos(frequency · t + phase), which runs inside each slice.
 
     `frequency` is angular, and t counts from the start of the pulse.
+
+    Args:
+        frequency: ω, in radians per unit of time.
+        phase: φ, in radians.
+
+    Example:
+        >>> roc.Carrier(2 * np.pi * 5.0, phase=0.5).phase  # 5 GHz, if time is in ns
+        0.5
     """
 
     frequency: float = eqx.field(static=True)
@@ -38,6 +46,16 @@ class Control(eqx.Module):
 
     `bounds` are the lowest and highest amplitude that a search may use; `None` leaves it free.
     With a `carrier` the term is u(t) cos(ωt + φ) · operator.
+
+    Args:
+        name: The name by which limits, gains and files refer to it.
+        operator: A Hermitian d×d matrix. Times an amplitude, it is an angular frequency.
+        bounds: The pair (lower, upper).
+        carrier: A `Carrier` that multiplies the amplitude.
+
+    Example:
+        >>> roc.Control("x", [[0, 0.5], [0.5, 0]], bounds=(-1, 1)).bounds
+        (-1.0, 1.0)
     """
 
     name: str = eqx.field(static=True)
@@ -106,6 +124,19 @@ class System(eqx.Module):
     over it; the budget and the search use `subspace` alone. A target's state that lies in
     `subspace` stands for the same combination in each member, and a final state outside of it is
     the goal of all members.
+
+    Args:
+        drift: A Hermitian d×d matrix: an array, a sparse matrix or a `qutip.Qobj`.
+        controls: The `Control`s, in the order of a pulse's columns.
+        subspace: The computational states. By default they are all states.
+        mixture: Pairs (probability, subspace).
+
+    Example:
+        >>> a = np.diag(np.sqrt([1, 2]), 1)
+        >>> drive = roc.Control("x", (a + a.T) / 2)
+        >>> system = roc.System(np.diag([0, 0, -2 * np.pi * 0.3]), [drive], subspace=[0, 1])
+        >>> system.dimension, system.names, system.subspace.shape
+        (3, ('x',), (3, 2))
     """
 
     _drift: Fixed = eqx.field(static=True)

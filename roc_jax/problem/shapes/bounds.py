@@ -1,46 +1,69 @@
-"""Building the bounds into a shape, so that its parameters are free."""
+"""Building the bounds into a shape, so that its parameters are free.
 
-from typing import Any
+A parameter p becomes the amplitude u, with s the grid's scale:
+
+    two bounds    u = middle + s sin p
+    one bound     u = bound ± s (√(1 + p²) − 1)
+    no bound      u = s p
+    an I/Q disc   u = radius · sin|p| · p/|p|, for the pair p
+
+A sine reaches the bound at a finite parameter, which tanh does not: optimal pulses sit there.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from ..grid import Amplitudes, Grid
 from .base import Parameters
 
+# The map has no slope at a bound, so a search that started exactly there could not leave it.
+_JUST_INSIDE = 1 - 1e-5
 
-def _box(grid: Grid, xp: Any) -> tuple[Any, Any, Any]:
-    """Return whether each control has a lower and an upper bound, and the origin of its map."""
-    below, above = xp.isfinite(grid.lower), xp.isfinite(grid.upper)
-    lower, upper = xp.where(below, grid.lower, 0), xp.where(above, grid.upper, 0)
-    return below, above, xp.where(below & above, (lower + upper) / 2, lower + upper)
+
+class _Ranges(NamedTuple):
+    """Which bounds each control has, and its amplitude at p = 0."""
+
+    has_lower: Bool[Array | np.ndarray, " controls"]
+    has_both: Bool[Array | np.ndarray, " controls"]
+    has_any: Bool[Array | np.ndarray, " controls"]
+    origin: Float[Array | np.ndarray, " controls"]
+
+
+def _ranges(grid: Grid, xp: Any) -> _Ranges:
+    has_lower, has_upper = xp.isfinite(grid.lower), xp.isfinite(grid.upper)
+    has_both = has_lower & has_upper
+    sum_of_bounds = xp.where(has_lower, grid.lower, 0) + xp.where(has_upper, grid.upper, 0)
+    origin = xp.where(has_both, sum_of_bounds / 2, sum_of_bounds)
+    return _Ranges(has_lower, has_both, has_lower | has_upper, origin)
 
 
 def squash(parameters: Parameters, grid: Grid) -> Amplitudes:
-    """Fold the real line into each control's range, and the plane into each disc.
-
-    A sine reaches the bound at a finite parameter, which tanh does not: optimal pulses sit there.
-    """
-    below, above, origin = _box(grid, jnp)
-    side = jnp.where(below, 1, -1) * (jnp.sqrt(1 + parameters**2) - 1)
-    free = jnp.where(below | above, side, parameters)
-    amplitudes = origin + grid.scale * jnp.where(below & above, jnp.sin(parameters), free)
+    """Map the real line onto each control's range, and the plane onto each disc."""
+    ranges = _ranges(grid, jnp)
+    one_sided = jnp.where(ranges.has_lower, 1, -1) * (jnp.sqrt(1 + parameters**2) - 1)
+    open_ended = jnp.where(ranges.has_any, one_sided, parameters)
+    unit = jnp.where(ranges.has_both, jnp.sin(parameters), open_ended)
+    amplitudes = ranges.origin + grid.scale * unit
     for pair, radius in zip(grid.discs, grid.radii, strict=True):
         plane = parameters[:, list(pair)]
+        # The small number keeps the root's derivative finite at the centre.
         length = jnp.sqrt(jnp.sum(plane**2, axis=1, keepdims=True) + 1e-20)
         amplitudes = amplitudes.at[:, list(pair)].set(radius * plane * jnp.sin(length) / length)
     return amplitudes
 
 
 def unsquash(amplitudes: Amplitudes, grid: Grid) -> Parameters:
-    """Invert `squash`, staying just off the bounds, where its gradient vanishes."""
-    inside = 1 - 1e-5
-    below, above, origin = _box(grid, np)
-    unit = (np.clip(amplitudes, grid.lower, grid.upper) - origin) / grid.scale
-    free = np.where(below | above, np.sqrt((abs(unit) + 2 - inside) ** 2 - 1), unit)
-    parameters = np.where(below & above, np.arcsin(unit.clip(-inside, inside)), free)
+    """Invert `squash`, staying just off the bounds."""
+    ranges = _ranges(grid, np)
+    unit = (np.clip(amplitudes, grid.lower, grid.upper) - ranges.origin) / grid.scale
+    one_sided = np.sqrt((abs(unit) + 2 - _JUST_INSIDE) ** 2 - 1)
+    two_sided = np.arcsin(unit.clip(-_JUST_INSIDE, _JUST_INSIDE))
+    parameters = np.where(ranges.has_both, two_sided, np.where(ranges.has_any, one_sided, unit))
     for pair, radius in zip(grid.discs, grid.radii, strict=True):
         plane = np.asarray(amplitudes)[:, list(pair)] / radius
         length = np.linalg.norm(plane, axis=1, keepdims=True) + 1e-30
-        parameters[:, list(pair)] = plane * np.arcsin(length.clip(0, inside)) / length
+        parameters[:, list(pair)] = plane * np.arcsin(length.clip(0, _JUST_INSIDE)) / length
     return parameters

@@ -23,6 +23,17 @@ class CustomShape(AbstractShape):
 
     A search returns what the function gave, and looks for parameters at which that keeps to the
     bounds and limits. The one exception is `ZeroEnds`, which sets the first and last slice to zero.
+
+    Args:
+        function: The map from parameters and times to amplitudes.
+        initial: Typical parameters, as an array of any shape.
+        spread: How far they may be expected to move.
+
+    Example:
+        >>> def arch(heights, times):
+        ...     return jnp.outer(jnp.sin(np.pi * times / 250), heights)
+        >>> roc.CustomShape(arch, initial=[0.02, 0.0], spread=0.01).initial
+        array([0.02, 0.  ])
     """
 
     function: Callable[[Array, Array], Array] = eqx.field(static=True)

@@ -15,6 +15,14 @@ class Fourier(AbstractShape):
     """A sum of `modes` harmonics: cos(nπt/T) from n = 0, or with `ZeroEnds` sin(nπt/T) from n = 1.
 
     The highest has the ordinary frequency modes/2T.
+
+    Args:
+        modes: The number of harmonics of each control.
+
+    Example:
+        >>> problem = roc.models.qubit().replace(shape=roc.Fourier(8))
+        >>> problem.shape.modes
+        8
     """
 
     correction: ClassVar[Correction] = Correction.SCALING

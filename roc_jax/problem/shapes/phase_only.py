@@ -14,6 +14,16 @@ class PhaseOnly(AbstractBoundedShape):
     """An I/Q pair at the constant modulus `amplitude`, with a free phase in each slice.
 
     Any other control is free in each slice.
+
+    Args:
+        i: The name of the in-phase control.
+        q: The name of the quadrature control.
+        amplitude: The modulus A, so that i = A cos φ and q = A sin φ.
+
+    Example:
+        >>> problem = roc.models.qubit().replace(shape=roc.PhaseOnly("x", "y", 0.05))
+        >>> problem.shape.amplitude
+        0.05
     """
 
     i: str = eqx.field(static=True)

@@ -18,6 +18,14 @@ class Smooth(AbstractBoundedShape):
 
     The pulse is mirrored at its ends; with `ZeroEnds` it is mirrored with a change of sign, so that
     it runs smoothly into zero.
+
+    Args:
+        width: The standard deviation, in units of time.
+
+    Example:
+        >>> problem = roc.models.qubit().replace(shape=roc.Smooth(5.0))
+        >>> problem.shape.width
+        5.0
     """
 
     correction: ClassVar[Correction] = Correction.ANY
@@ -26,20 +34,29 @@ class Smooth(AbstractBoundedShape):
     def __init__(self, width: float) -> None:
         self.width = checks.as_positive(width, "the smoothing width")
 
-    def _filter(self, signal: Any, grid: Grid, gain: Callable[[Any], Any], xp: Any) -> Any:
+    def _filter(self, signal: Any, grid: Grid, response_of: Callable[[Any], Any], xp: Any) -> Any:
+        """Multiply a signal's spectrum by a function of the Gaussian's gain at each frequency."""
+        # An FFT takes the signal as periodic. Mirroring keeps its end from mixing into its start.
         mirrored = xp.concatenate([signal, signal[::-1]])
         if grid.zero_ends:
             inner, end = signal[1:-1], 0 * signal[:1]
             mirrored = xp.concatenate([end, inner, end, -inner[::-1]])
         period = len(mirrored)
         lag = np.minimum(np.arange(period), period - np.arange(period)).astype(signal.dtype)
-        kernel = xp.exp(-0.5 * (lag * (grid.duration / grid.slices / self.width)) ** 2)
-        response = gain(xp.fft.rfft(kernel / kernel.sum()).real)[:, None]
-        return xp.fft.irfft(response * xp.fft.rfft(mirrored, axis=0), period, axis=0)[: grid.slices]
+        widths_per_slice = grid.duration / grid.slices / self.width
+        # The kernel is positive and sums to one, so it averages, and cannot overshoot.
+        kernel = xp.exp(-0.5 * (lag * widths_per_slice) ** 2)
+        gain = xp.fft.rfft(kernel / kernel.sum()).real
+        spectrum = response_of(gain)[:, None] * xp.fft.rfft(mirrored, axis=0)
+        return xp.fft.irfft(spectrum, period, axis=0)[: grid.slices]
 
     def amplitudes(self, parameters: Parameters, grid: Grid) -> Amplitudes:
         return self._filter(squash(parameters, grid), grid, lambda gain: gain, jnp)
 
     def guess(self, amplitudes: Amplitudes, grid: Grid) -> Parameters:
-        sharp = self._filter(np.asarray(amplitudes), grid, lambda g: 1.01 * g / (g**2 + 0.01), np)
+        def regularised_inverse(gain: np.ndarray) -> np.ndarray:
+            """Wiener's 1/gain, which stays finite where the gain vanishes, and keeps the mean."""
+            return 1.01 * gain / (gain**2 + 0.01)
+
+        sharp = self._filter(np.asarray(amplitudes), grid, regularised_inverse, np)
         return unsquash(sharp, grid)

@@ -14,7 +14,16 @@ from .bounds import squash, unsquash
 
 
 class Spline(AbstractBoundedShape):
-    """A cubic B-spline with `points` evenly spaced control points, each within the bounds."""
+    """A cubic B-spline with `points` evenly spaced control points, each within the bounds.
+
+    Args:
+        points: The number of points of each control, at least 4.
+
+    Example:
+        >>> problem = roc.models.qubit().replace(shape=roc.Spline(12))
+        >>> problem.shape.points
+        12
+    """
 
     correction: ClassVar[Correction] = Correction.SCALING
     points: int = eqx.field(static=True)

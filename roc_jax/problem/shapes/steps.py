@@ -8,7 +8,13 @@ from .bounds import squash, unsquash
 
 
 class Steps(AbstractBoundedShape):
-    """Every slice is free. This is the default."""
+    """Every slice is free. This is the default.
+
+    Example:
+        >>> problem = roc.models.qubit().replace(shape=roc.Steps())
+        >>> problem.shape
+        Steps()
+    """
 
     correction: ClassVar[Correction] = Correction.ANY
 

@@ -1,7 +1,7 @@
 """What every spectrum provides."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -9,7 +9,15 @@ from jaxtyping import Complex, Float, Inexact
 
 from .. import checks
 
+# What `series` returns: weights and rates. A user's own spectrum may give them as a plain pair.
 Series = tuple[Complex[np.ndarray, " n"], Complex[np.ndarray, " n"]]
+
+
+class ExponentialSum(NamedTuple):
+    """The correlation C(τ) = Re Σ weights · exp(−rates |τ|)."""
+
+    weights: Complex[np.ndarray, " n"]
+    rates: Complex[np.ndarray, " n"]
 
 
 class AbstractSpectrum(eqx.Module):
@@ -49,7 +57,7 @@ class AbstractSpectrum(eqx.Module):
         """Return the two-sided density S(ω) at angular frequencies."""
         omega = checks.as_real(omega, "omega")
         values = float(self.power) * self.profile(abs(omega).ravel())
-        if np.iscomplexobj(values):
+        if np.iscomplexobj(values):  # Real noises have cross-spectra with S(−ω) = S(ω)*.
             values = np.where(omega.reshape(-1, 1, 1) < 0, values.conj(), values)
         return values.reshape(omega.shape + values.shape[1:])
 

@@ -9,7 +9,7 @@ from jaxtyping import Complex, Float
 
 from .. import checks
 from ..checks import Fixed
-from .base import AbstractSpectrum, Series
+from .base import AbstractSpectrum, ExponentialSum, Series
 
 
 def series_density(series: Series, omega: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
@@ -32,23 +32,24 @@ class _AbstractSeries(AbstractSpectrum):
     def power(self) -> Any:
         return self.rms**2
 
-    def _split(self) -> tuple[Series, Series]:
-        """Separate the damped terms from those that are pure tones to working precision."""
+    def _terms(self, *, damped: bool) -> ExponentialSum:
+        """Return the damped terms, or those that are pure tones to working precision."""
         weights, rates = self.series()
-        damped = rates.real > 1e-11 * abs(rates.imag)
-        return (weights[damped], rates[damped]), (weights[~damped], rates[~damped])
+        chosen = (rates.real > 1e-11 * abs(rates.imag)) == damped
+        return ExponentialSum(weights[chosen], rates[chosen])
 
     def profile(self, omega: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        return series_density(self._split()[0], omega)
+        return series_density(self._terms(damped=True), omega)
 
     def tones(self) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-        weights, rates = self._split()[1]
+        weights, rates = self._terms(damped=False)
         return abs(rates.imag), weights.real
 
     def knots(self) -> Float[np.ndarray, " n"]:
-        rates = self._split()[0][1]
-        ladder = 2.0 ** np.arange(-1, 50)
-        offsets = np.outer(rates.real, np.r_[-ladder, 0, ladder])
+        rates = self._terms(damped=True).rates
+        # A Lorentzian changes on the scale of the distance from its centre, so the gaps double.
+        half_widths = 2.0 ** np.arange(-1, 50)
+        offsets = np.outer(rates.real, np.r_[-half_widths, 0, half_widths])
         return np.unique((abs(rates.imag)[:, None] + offsets).clip(0))
 
 
@@ -56,6 +57,15 @@ class Lorentzian(_AbstractSeries):
     """The correlation C(τ) = rms² exp(−width |τ|) cos(center τ), with angular frequencies.
 
     A width of zero gives Gaussian noise that is constant over a pulse, or a tone at `center`.
+
+    Args:
+        rms: The noise's root mean square.
+        width: The half width at half maximum, which is the inverse of the correlation time.
+        center: The angular frequency of the peak.
+
+    Example:
+        >>> roc.Lorentzian(rms=1.0, width=2.0).density([0.0, 2.0])  # 2 width/(width² + ω²)
+        array([1. , 0.5])
     """
 
     rms: Any
@@ -75,6 +85,15 @@ class Exponentials(_AbstractSeries):
     """The correlation C(τ) = rms² Re Σ wᵢ exp(−rateᵢ |τ|) / Re Σ wᵢ.
 
     Weights and rates may be complex, and weights negative, as long as the spectrum is not.
+
+    Args:
+        rms: The noise's root mean square.
+        weights: The relative weights w.
+        rates: For each weight, the rate of decay plus i times an angular frequency.
+
+    Example:
+        >>> roc.Exponentials(1.0, weights=[1, 1], rates=[1, 4]).density([0.0])  # 1/1 + 1/4
+        array([1.25])
     """
 
     rms: Any
@@ -98,8 +117,8 @@ class Exponentials(_AbstractSeries):
     def __check_init__(self) -> None:
         knots = self.knots()
         omega = np.r_[knots, (knots[1:] + knots[:-1]) / 2]
-        density, lines = self.profile(omega), self._split()[1][0]
-        if (density < -1e-9 * density.max(initial=0)).any() or (lines != abs(lines)).any():
+        density, tones = self.profile(omega), self._terms(damped=False).weights
+        if (density < -1e-9 * density.max(initial=0)).any() or (tones != abs(tones)).any():
             raise ValueError("weights and rates give a spectrum that is negative somewhere")
 
     @property

@@ -49,6 +49,19 @@ class SpectrumTable(AbstractSpectrum):
 
     `quantity` records what fluctuates, if that is known: a "frequency" (Hz²/Hz) or a "fraction"
     (1/Hz). `read_spectrum` sets it from a file's units.
+
+    Args:
+        frequencies: Increasing frequencies, none of them negative.
+        values: The density at each.
+        sided: "one" or "two".
+        frequency: "ordinary" or "angular".
+        scale: A factor on the noise, and so its square on the density.
+        quantity: "frequency", "fraction" or `None`.
+
+    Example:
+        >>> table = roc.SpectrumTable([1, 100], [4.0, 0.04], sided="one", frequency="ordinary")
+        >>> table.density([2 * np.pi * 10]).round(6)  # Half of the one-sided 0.4
+        array([0.2])
     """
 
     _frequencies: Fixed = eqx.field(static=True)
@@ -128,20 +141,27 @@ class SpectrumTable(AbstractSpectrum):
         return self.frequencies * (2 * np.pi if self.frequency == "ordinary" else 1.0)
 
     def profile(self, omega: Float[np.ndarray, " n"]) -> Inexact[np.ndarray, "n ..."]:
-        axis, values = self._omega, self.values * (0.5 if self.sided == "one" else 1.0)
-        at = omega.clip(axis[0], axis[-1])
-        index = (np.searchsorted(axis, at) - 1).clip(0)
-        left, right, start, end = values[index], values[index + 1], axis[index], axis[index + 1]
-        share = (at - start) / (end - start)
-        result = (left.T + share * (right - left).T).T
-        if values.ndim == 1:
+        axis = self._omega
+        two_sided = self.values * (0.5 if self.sided == "one" else 1.0)
+        clipped = omega.clip(axis[0], axis[-1])
+        interval = (np.searchsorted(axis, clipped) - 1).clip(0)
+        start, end = axis[interval], axis[interval + 1]
+        left, right = two_sided[interval], two_sided[interval + 1]
+
+        # Transposing puts frequency last, so that numbers and matrices broadcast alike.
+        share = (clipped - start) / (end - start)
+        density = (left.T + share * (right - left).T).T
+        if two_sided.ndim == 1:
+            # Points may lie decades apart, where a straight line would far overstate 1/f noise.
             law = (left > 0) & (right > 0) & (start > 0)
-            share = np.log(at[law] / start[law]) / np.log(end[law] / start[law])
-            result[law] = left[law] * (right[law] / left[law]) ** share
-        return (result.T * (at == omega)).T
+            log_share = np.log(clipped[law] / start[law]) / np.log(end[law] / start[law])
+            density[law] = left[law] * (right[law] / left[law]) ** log_share
+        in_table = clipped == omega
+        return (density.T * in_table).T
 
     def knots(self) -> Float[np.ndarray, " n"]:
         axis = self._omega
+        # A power law is smooth only on the scale of an octave, however sparse the table is.
         return np.union1d(axis, octaves(axis[axis > 0][0], axis[-1], 1)[1:-1])
 
     @classmethod
@@ -186,9 +206,10 @@ def _sample(
         middle = (axis[1:] + axis[:-1]) / 2
         true = evaluate(middle)
         size = abs(true).reshape(len(middle), -1).max(axis=1)
-        miss = abs(table.profile(middle) - true).reshape(len(middle), -1).max(axis=1)
+        error = abs(table.profile(middle) - true).reshape(len(middle), -1).max(axis=1)
+        # Near a zero no relative error can be met. Skip what adds nothing to the variance.
         negligible = 1e-12 * (size @ np.diff(axis)) / np.diff(axis)
-        coarse = miss > 1e-4 * size + negligible
+        coarse = error > 1e-4 * size + negligible
         if not coarse.any():
             break
         axis = np.union1d(axis, middle[coarse])

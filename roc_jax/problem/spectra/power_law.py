@@ -14,6 +14,16 @@ class PowerLaw(AbstractSpectrum):
     """S(ω) ∝ 1/|ω|^exponent between the angular frequencies `low` and `high`, and zero outside.
 
     `rms` is the noise's root mean square over that band. The default exponent gives 1/f noise.
+
+    Args:
+        rms: The noise's root mean square.
+        low: The low end of the band, above zero.
+        high: The high end of the band.
+        exponent: The power by which the density falls.
+
+    Example:
+        >>> roc.PowerLaw(1.0, low=1.0, high=np.exp(np.pi)).density([1.0, 2.0, 30.0]).round(6)
+        array([1. , 0.5, 0. ])
     """
 
     rms: Any

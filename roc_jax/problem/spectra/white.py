@@ -13,6 +13,13 @@ class White(AbstractSpectrum):
     """A flat spectrum S(ω) = level, that is C(τ) = level · δ(τ).
 
     On the operator σz/2 it shortens T₂ by the rate level/2.
+
+    Args:
+        level: The two-sided density, which on an operator is the inverse of a time.
+
+    Example:
+        >>> roc.White(0.5).density([0.0, 100.0])
+        array([0.5, 0.5])
     """
 
     level: Any

@@ -41,6 +41,17 @@ class Gate(AbstractTarget):
 
     With `virtual_z`, each qubit's Z phase after the gate is free. It is calibrated once without
     noise and then held. The first qubit is the most significant bit of a state's index.
+
+    The infidelity is 1 − |Tr(W† M)|²/k², with M the propagator's block on those states.
+
+    Args:
+        matrix: The unitary W.
+        virtual_z: Whether the Z phases are free.
+
+    Example:
+        >>> cz = roc.Gate(np.diag([1, 1, 1, -1]), virtual_z=True)
+        >>> cz.matrix.shape
+        (4, 4)
     """
 
     _matrix: Fixed = eqx.field(static=True)
@@ -74,6 +85,15 @@ class BesideSpectators(AbstractTarget):
 
     Each spectator's own Z phase is free, as its frame absorbs it. A phase that depends on the
     state of another qubit, which is what crosstalk leaves, counts as error.
+
+    Args:
+        gate: The `Gate` on the first qubits.
+        spectators: The number of qubits after them.
+
+    Example:
+        >>> target = roc.BesideSpectators(roc.Gate([[0, 1], [1, 0]]), spectators=1)  # X ⊗ 1
+        >>> target.inputs(np.eye(4)).shape
+        (4, 4)
     """
 
     gate: Gate
@@ -96,7 +116,14 @@ class BesideSpectators(AbstractTarget):
 
 
 class Memory(AbstractTarget):
-    """Keep every computational state as it is: the target of dynamical decoupling."""
+    """Keep every computational state as it is: the target of dynamical decoupling.
+
+    The infidelity is 1 − |Tr M|²/k², with M the propagator's block on those states.
+
+    Example:
+        >>> roc.models.qubit().replace(target=roc.Memory()).target
+        Memory()
+    """
 
     def inputs(self, subspace: Complex[np.ndarray, "d n"]) -> Complex[np.ndarray, "d k"]:
         return subspace

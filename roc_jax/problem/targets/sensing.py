@@ -21,6 +21,16 @@ class Sensing(AbstractTarget):
     Fisher information on s. No control exceeds R_max = (½ Δ ∫|cos(ωt + φ)| dt)², with Δ the spread
     of the operator's eigenvalues. The budget's noiseless line is the shortfall 1 − R/R_max, and
     each noise's line is the infidelity that it causes in the final state.
+
+    Args:
+        initial: The sensor's state at the start.
+        operator: The Hermitian d×d matrix through which the signal acts.
+        carrier: The signal's `Carrier`. Without one the signal is constant.
+
+    Example:
+        >>> target = roc.Sensing(np.array([1, 1]) / np.sqrt(2), np.diag([0.5, -0.5]))
+        >>> target.best_response(10.0)  # Ramsey's (T/2)²
+        25.0
     """
 
     _initial: Fixed = eqx.field(static=True)

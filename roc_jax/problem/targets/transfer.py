@@ -12,7 +12,18 @@ from .base import AbstractTarget, as_ket, embedded
 
 
 class StateTransfer(AbstractTarget):
-    """Take one state to another. Each is a vector over the subspace, or over the whole system."""
+    """Take one state to another. Each is a vector over the subspace, or over the whole system.
+
+    The infidelity is 1 − |⟨final|U(T)|initial⟩|².
+
+    Args:
+        initial: The state at the start, of norm 1.
+        final: The state to reach, up to its phase.
+
+    Example:
+        >>> roc.StateTransfer([1, 0], [0, 1]).final.real
+        array([0., 1.])
+    """
 
     _initial: Fixed = eqx.field(static=True)
     _final: Fixed = eqx.field(static=True)
