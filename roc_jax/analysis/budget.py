@@ -1,18 +1,18 @@
-"""The error budget: one line for each noise."""
+"""The error budget: one line for each noise (docs/method.md, "The lines")."""
 
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from ..cost.lowering import View, powers
+from ..cost.lowering import Lowered, View, powers
 from ..cost.planning import Evolution, evolutions_for, lowered_of
 from ..cost.readout import Readout
-from ..engines.task import AbstractEngine
+from ..engines.task import AbstractEngine, AbstractPlan
 from ..problem import checks
 from ..problem.problem import Problem, amplitudes_of
 from ..problem.pulse import Pulse
@@ -20,6 +20,8 @@ from .display import TextTable
 
 # An infidelity saturates as sin² does, so from here on the leading order is a tenth too high.
 _LARGEST_TRUSTED = 0.3
+# The accuracy that is promised for a correlated line.
+_LARGEST_FIT_ERROR = 1e-2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,9 +31,19 @@ class Budget(Mapping[str, float]):
     The infidelity is 1 − |Tr(W† M)|²/k², for the target W and the k×k block M of the propagator.
 
     Attributes:
+        lines: The infidelity by the name of its cause. `total` is their sum.
         average: Each line as an average gate infidelity, (k · infidelity + leakage)/(k + 1).
         fit_errors: The relative error of each spectrum that the engine fitted by exponentials.
         top_population: The mean population of a truncated model's top levels.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> budget = roc.budget(problem, pulse)
+        >>> list(budget)[:4]
+        ['noiseless', 'amplitude', 'detuning', 'dephasing']
+        >>> round(budget.average_total / budget.total, 3)  # k/(k + 1), as nothing leaks
+        0.667
     """
 
     lines: dict[str, float]
@@ -94,12 +106,18 @@ def known_amplitudes(problem: Problem, pulse: Any) -> np.ndarray:
     return amplitudes
 
 
+class _UnitLines(NamedTuple):
+    """The lines for noises of unit size, the part of each that leaks, and the time averages."""
+
+    lines: Float[Array, " lines"]
+    leaks: Float[Array, " lines"]
+    averages: Array
+
+
 @jax.jit
-def _unit_lines(
-    readout: Readout, evolution: Evolution, amplitudes: Array
-) -> tuple[Array, Array, Array]:
+def _unit_lines(readout: Readout, evolution: Evolution, amplitudes: Array) -> _UnitLines:
     outcome = evolution.evolve(amplitudes)
-    return readout.lines(outcome), readout.leaks(outcome), outcome.averages
+    return _UnitLines(readout.lines(outcome), readout.leaks(outcome), outcome.averages)
 
 
 def budget(problem: Problem, pulse: Pulse | Any, engine: AbstractEngine | None = None) -> Budget:
@@ -107,35 +125,57 @@ def budget(problem: Problem, pulse: Pulse | Any, engine: AbstractEngine | None =
 
     With Ẽ(t) = U†(t) E U(t) and var(A) = ‖A S‖²/k − |Tr(S† A S)|²/k² on the computational states S,
     a static noise adds rms² var(∫Ẽ dt), and a correlated one ∬ C(t₁ − t₂) cov(Ẽ(t₁), Ẽ(t₂)).
+
+    Args:
+        problem: The problem.
+        pulse: A `Pulse`, or its amplitudes.
+        engine: The engine to use. By default it is chosen for the problem.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> budget = roc.budget(problem, pulse)
+        >>> budget["amplitude"] < 1e-10  # BB1 cancels an error of the amplitude,
+        True
+        >>> print(f"{budget['detuning']:.1e}")  # but not a detuning: (rms/rabi)²
+        4.0e-04
     """
     amplitudes = known_amplitudes(problem, pulse)
     (evolution,) = evolutions_for(problem, amplitudes, View.BUDGET, engine)
     lowered = lowered_of(problem, View.BUDGET)
     readout = Readout(problem, lowered)
-    lines, leaks, averages = jax.device_get(_unit_lines(readout, evolution, amplitudes))
-    factors = lowered.unit_sizes**2 * powers(problem)
-    lines, leaks = np.r_[1, factors] * lines, np.r_[1, factors] * leaks
-    names, k = ["noiseless", *(noise.name for noise in problem.noise)], lowered.task.inputs.shape[1]
+    unit = jax.device_get(_unit_lines(readout, evolution, amplitudes))
+
+    # The strengths multiply outside of the compiled code, so that a new one compiles nothing.
+    strengths = np.r_[1, lowered.unit_sizes**2 * powers(problem)]
+    lines, leaks = strengths * unit.lines, strengths * unit.leaks
+    names = ["noiseless", *(noise.name for noise in problem.noise)]
     if not np.isfinite(lines).all():
         name = names[np.argmin(np.isfinite(lines))]
         raise ValueError(f"the line {name!r} is not finite: check the units of the problem")
 
-    fit_errors = {}
-    for name, recipe in zip(names[1:], lowered.recipes, strict=True):
-        if (
-            recipe.integrals
-            and evolution.plan.fit_errors
-            and (error := evolution.plan.fit_errors[recipe.integrals[0]])
-        ):
-            fit_errors[name] = error
-            if error > 1e-2:
-                advice = "The DenseEngine needs no fit."
-                warnings.warn(
-                    f"Exponentials fit {name!r} only to {error:.1%}. {advice}", stacklevel=2
-                )
+    k = lowered.task.inputs.shape[1]
+    average_gate = (k * lines + leaks) / (k + 1)
     return Budget(
         lines=dict(zip(names, lines.tolist(), strict=True)),
-        average=dict(zip(names, ((k * lines + leaks) / (k + 1)).tolist(), strict=True)),
-        fit_errors=fit_errors,
-        top_population=abs(float(averages[-1])) if problem.truncation else None,
+        average=dict(zip(names, average_gate.tolist(), strict=True)),
+        fit_errors=_fit_errors(problem, lowered, evolution.plan),
+        top_population=abs(float(unit.averages[-1])) if problem.truncation else None,
     )
+
+
+def _fit_errors(problem: Problem, lowered: Lowered, plan: AbstractPlan) -> dict[str, float]:
+    """Return the error of each spectrum that the plan fitted, and warn of a poor fit."""
+    errors = {}
+    for noise, recipe in zip(problem.noise, lowered.recipes, strict=True):
+        if not (recipe.integrals and plan.fit_errors):
+            continue
+        error = plan.fit_errors[recipe.integrals[0]]  # A noise's integrals share one spectrum.
+        if error:
+            errors[noise.name] = error
+        if error > _LARGEST_FIT_ERROR:
+            advice = "The DenseEngine needs no fit."
+            warnings.warn(
+                f"Exponentials fit {noise.name!r} only to {error:.1%}. {advice}", stacklevel=3
+            )
+    return errors

@@ -1,4 +1,8 @@
-"""The propagator, and its directional derivatives."""
+"""The propagator, and its directional derivatives.
+
+The engines give the Taylor coefficients of U(ε) = Σ εᵅ Dₐ (docs/method.md, "Van Loan's blocks").
+The derivative of order α is α! Dₐ.
+"""
 
 from typing import Any
 
@@ -22,7 +26,9 @@ def _evolve(evolutions: tuple[Evolution, ...], amplitudes: Array) -> Outcome:
     outcome = on_first_that_covers(
         lambda evolution: evolution.evolve(amplitudes), evolutions, amplitudes
     )
-    return jax.tree.map(lambda x: jnp.where(evolutions[-1].covers(amplitudes), x, jnp.inf), outcome)
+    # Traced code cannot raise. Past the widest plan's reach, infinity stands for a wrong number.
+    covered = evolutions[-1].covers(amplitudes)
+    return jax.tree.map(lambda array: jnp.where(covered, array, jnp.inf), outcome)
 
 
 def derivative(
@@ -32,16 +38,32 @@ def derivative(
 
     One name gives −i U ∫Ẽ dt. A name twice gives −2 U ∬_{t₁ > t₂} Ẽ(t₁) Ẽ(t₂), and two different
     names the sum of both orderings. With no name it is U(T). It works under `jit` and `grad`.
+
+    Args:
+        problem: The problem.
+        pulse: A `Pulse`, or its amplitudes.
+        *noises: Names of `Static` noises, one for each derivative.
+        engine: The engine to use. By default it is chosen for the problem.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> slope = roc.derivative(problem, pulse, "detuning")
+        >>> print(f"{np.linalg.norm(slope, 2):.1f}")  # 1/rabi, in ns
+        15.9
     """
     amplitudes = amplitudes_of(problem, pulse)
     static = {noise.name: noise for noise in problem.noise if isinstance(noise, Static)}
     checks.check_known(noises, static, "derivative", "Static noise")
+
+    # Pose a problem whose last line is the wanted order, so that no other is propagated.
     wanted: list[Any] = [static[name] for name in dict.fromkeys(noises)]
     if len(noises) > 1:
         wanted.append(HigherOrder(*noises))
-    bare = problem.replace(noise=wanted, truncation=None)
-    outcome = _evolve(evolutions_for(bare, amplitudes, View.PROPAGATOR, engine), amplitudes)
+    reduced = problem.replace(noise=wanted, truncation=None)
+    outcome = _evolve(evolutions_for(reduced, amplitudes, View.PROPAGATOR, engine), amplitudes)
     if not noises:
         return outcome.final
-    lowered = lowered_of(bare, View.PROPAGATOR)
-    return repeats(noises) * lowered.unit_sizes[-1] * outcome.taylor[lowered.recipes[-1].order]
+    lowered = lowered_of(reduced, View.PROPAGATOR)
+    coefficient = outcome.taylor[lowered.recipes[-1].order]  # For sources of unit size.
+    return repeats(noises) * lowered.unit_sizes[-1] * coefficient

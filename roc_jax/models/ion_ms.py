@@ -11,6 +11,9 @@ import roc_jax as roc
 
 from ._parts import TAU, X, Y, Z, check, check_levels, lowering, placed
 
+# The first zero of J₀. The mean of cos(A sin Ωt) is J₀(A).
+_BESSEL_ZERO = 2.405
+
 
 def ion_ms(
     *,
@@ -57,6 +60,11 @@ def ion_ms(
         dephasing_center_khz: The centre of that noise's Lorentzian.
         dephasing_width_khz: The half width of that Lorentzian.
         truncation_penalty: The weight, in a search, of the population of each mode's top level.
+
+    Example:
+        >>> problem = roc.models.ion_ms(modes_mhz=[2.0], levels=[5])
+        >>> problem.system.dimension  # Two ions, and five levels of one mode
+        20
     """
     check(
         locals(),
@@ -73,8 +81,8 @@ def ion_ms(
     if np.shape(mean_phonons) not in ((), modes.shape):
         raise ValueError(f"mean_phonons must be one number, or {len(modes)}: one for each mode")
     eta = np.broadcast_to(lamb_dicke, (2, len(modes)))
-    more = [size + max(2, size // 2) for size in sizes]
-    check_levels(sizes, 2, 4 * math.prod(more))
+    finer_sizes = [size + max(2, size // 2) for size in sizes]
+    check_levels(sizes, 2, 4 * math.prod(finer_sizes))
     spectrum = roc.Lorentzian(
         1e-6 * dephasing_rad_per_s,
         TAU * 1e-3 * dephasing_width_khz,
@@ -122,7 +130,7 @@ def ion_ms(
             proposal=_RotaryEcho(TAU * carrier_mhz, TAU * max_amplitude_mhz),
         )
 
-    return build(sizes, build(more, None))
+    return build(sizes, build(finer_sizes, None))
 
 
 def _thermal(means: np.ndarray, sizes: list[int]) -> list[tuple[float, int]]:
@@ -168,8 +176,10 @@ class _RotaryEcho(roc.AbstractProposal):
 
     def __call__(self, rng: np.random.Generator, problem: roc.Problem) -> np.ndarray:
         times = (np.arange(problem.slices) + 0.5) * problem.duration / problem.slices
-        swings = round(0.74 * self.peak / 2.405 * problem.duration / np.pi) + rng.integers(-1, 2)
-        rate = np.pi * max(int(swings), 1) / problem.duration
-        echo = 2.405 * rate * np.cos(rate * times) * np.cos(self.carrier * times)
-        force = self.peak * rng.uniform(0.19, 0.21) * np.cos(2.405 * np.sin(rate * times))
+        fastest = 0.74 * self.peak / _BESSEL_ZERO
+        # Whole half periods bring the rocking angle back to zero at the end.
+        half_periods = round(fastest * problem.duration / np.pi) + rng.integers(-1, 2)
+        rate = np.pi * max(int(half_periods), 1) / problem.duration
+        echo = _BESSEL_ZERO * rate * np.cos(rate * times) * np.cos(self.carrier * times)
+        force = self.peak * rng.uniform(0.19, 0.21) * np.cos(_BESSEL_ZERO * np.sin(rate * times))
         return np.outer(echo + force, [1, 1])

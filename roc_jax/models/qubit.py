@@ -36,6 +36,11 @@ def qubit(
         dephasing_high_mhz: The high end of that noise's band.
         t1_us: The time of energy decay, if it counts.
         t2_us: The coherence time under white noise and decay, if it counts.
+
+    Example:
+        >>> problem = roc.models.qubit(angle_deg=90, slices=25)
+        >>> problem.system.names, problem.duration, problem.time_unit
+        (('x', 'y'), 250.0, 'ns')
     """
     check(
         locals(),

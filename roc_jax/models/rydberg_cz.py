@@ -31,6 +31,11 @@ def rydberg_cz(
         detuning_noise_khz: The rms of a static shift of the Rydberg level.
         lifetime_us: The lifetime of the Rydberg level, if it counts. It decays to a level that is
             lost to the gate, which is then added as the last state.
+
+    Example:
+        >>> problem = roc.models.rydberg_cz(lifetime_us=100)
+        >>> problem.system.subspace.shape  # The eighth level takes the decay.
+        (8, 4)
     """
     check(
         locals(),

@@ -31,7 +31,17 @@ def _averaged(lengths: np.ndarray, drives: np.ndarray, slices: int) -> roc.Pulse
 
 
 def square(angle: float, rabi: float, slices: int = 260) -> roc.Pulse:
-    """Return the plain rotation about x."""
+    """Return the plain rotation about x.
+
+    Args:
+        angle: The angle θ of the rotation about x, in radians.
+        rabi: The peak Rabi frequency, as an angular frequency.
+        slices: The number of slices.
+
+    Example:
+        >>> roc.models.square(np.pi, rabi=2 * np.pi * 0.01, slices=25)  # θ/rabi long
+        Pulse(25 slices × 2 controls, duration=50)
+    """
     _check(locals())
     return _pulse(np.full(slices, rabi), angle / rabi)
 
@@ -41,16 +51,27 @@ def bb1(angle: float, rabi: float, slices: int = 260) -> roc.Pulse:
 
     It turns by θ, π, 2π, π at the phases 0, φ, 3φ, φ, with cos φ = −θ/4π (Wimperis, 1994). Each
     turn takes whole slices, so that the cancellation is exact.
+
+    Args:
+        angle: The angle θ of the rotation about x, in radians.
+        rabi: The peak Rabi frequency, as an angular frequency.
+        slices: The number of slices.
+
+    Example:
+        >>> roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)  # 5π/rabi long
+        Pulse(25 slices × 2 controls, duration=250)
     """
     _check(locals())
     if angle > 4 * np.pi or slices < 5:
         raise ValueError("BB1 needs an angle of at most 4π, and 5 slices or more")
-    unit = int(np.clip(slices * np.pi / (angle + 4 * np.pi) + 1e-9, 1, (slices - 1) // 4))
-    counts = np.array([slices - 4 * unit, unit, 2 * unit, unit])
-    turns = np.array([angle, np.pi, 2 * np.pi, np.pi]) / counts
+    share_of_pi = slices * np.pi / (angle + 4 * np.pi)
+    per_pi = int(np.clip(share_of_pi + 1e-9, 1, (slices - 1) // 4))
+    counts = np.array([slices - 4 * per_pi, per_pi, 2 * per_pi, per_pi])
+    turns_per_slice = np.array([angle, np.pi, 2 * np.pi, np.pi]) / counts
     phases = np.arccos(-angle / (4 * np.pi)) * np.array([0, 1, 3, 1])
-    step = turns.max() / rabi
-    return _pulse(np.repeat(turns * np.exp(1j * phases) / step, counts), step * slices)
+    step = turns_per_slice.max() / rabi
+    drives = turns_per_slice * np.exp(1j * phases) / step
+    return _pulse(np.repeat(drives, counts), step * slices)
 
 
 def corpse(angle: float, rabi: float, slices: int = 260) -> roc.Pulse:
@@ -58,6 +79,15 @@ def corpse(angle: float, rabi: float, slices: int = 260) -> roc.Pulse:
 
     It turns by 2π + θ/2 − κ, −(2π − 2κ) and θ/2 − κ about x, with sin κ = sin(θ/2)/2 (Cummins,
     Llewellyn and Jones, 2003).
+
+    Args:
+        angle: The angle θ of the rotation about x, in radians.
+        rabi: The peak Rabi frequency, as an angular frequency.
+        slices: The number of slices.
+
+    Example:
+        >>> roc.models.corpse(np.pi, rabi=np.pi / 3)  # 13π/3 in all
+        Pulse(260 slices × 2 controls, duration=13)
     """
     _check(locals())
     kappa = np.arcsin(np.sin(angle / 2) / 2)
@@ -66,7 +96,19 @@ def corpse(angle: float, rabi: float, slices: int = 260) -> roc.Pulse:
 
 
 def cpmg(pulses: int, duration: float, rabi: float, slices: int = 260) -> roc.Pulse:
-    """Return evenly spaced π pulses about x, with half a gap at either end."""
+    """Return evenly spaced π pulses about x, with half a gap at either end.
+
+    Args:
+        pulses: The number of π pulses.
+        duration: The length of the whole pulse.
+        rabi: The peak Rabi frequency, as an angular frequency.
+        slices: The number of slices.
+
+    Example:
+        >>> pulse = roc.models.cpmg(2, duration=8.0, rabi=np.pi / 2, slices=8)
+        >>> (pulse.amplitudes[:, 0] / np.pi).round(2)
+        array([0. , 0.5, 0.5, 0. , 0. , 0.5, 0.5, 0. ])
+    """
     _check(locals())
     width = np.pi / rabi
     gap = (duration / pulses - width) / 2
@@ -83,6 +125,17 @@ def drag(angle: float, duration: float, anharmonicity: float, slices: int = 260)
     """Return a sin² pulse with the DRAG quadrature y = −ẋ/2α, which cancels its phase error.
 
     `anharmonicity` is α, as an angular frequency (Motzoi et al., 2009; Gambetta et al., 2011).
+
+    Args:
+        angle: The angle θ of the rotation about x, in radians.
+        duration: The length of the whole pulse.
+        anharmonicity: α, which is negative for a transmon.
+        slices: The number of slices.
+
+    Example:
+        >>> pulse = roc.models.drag(np.pi, 16.0, anharmonicity=2 * np.pi * -0.3, slices=32)
+        >>> print(f"{pulse.amplitudes[:, 0].mean() * pulse.duration:.4f}")  # The area is θ.
+        3.1416
     """
     _check(locals())
     if not anharmonicity or slices < 3:

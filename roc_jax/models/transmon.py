@@ -37,6 +37,11 @@ def transmon(
         detuning_noise_khz: The rms of a static shift of the transmon's frequency.
         t1_us: The time of energy decay, if it counts.
         t2_us: The coherence time under white noise and decay, if it counts.
+
+    Example:
+        >>> problem = roc.models.transmon(levels=4)
+        >>> problem.system.dimension, problem.truncation.finer.system.dimension
+        (4, 6)
     """
     check(
         locals(),

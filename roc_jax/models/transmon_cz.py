@@ -52,6 +52,11 @@ def transmon_cz(
         dephasing_rad_per_s: The rms of 1/f noise on the first frequency, as an angular frequency.
         dephasing_low_khz: The low end of that noise's band.
         dephasing_high_mhz: The high end of that noise's band.
+
+    Example:
+        >>> problem = roc.models.transmon_cz(coupling_mhz=30)
+        >>> [noise.name for noise in problem.noise]
+        ['coupling', 'anharmonicity', 'dephasing']
     """
     check(
         locals(),
@@ -71,9 +76,10 @@ def transmon_cz(
         exchange = -(a1 - a1.T) @ (a2 - a2.T)
         drift = first * n1 + second * n2 + alpha1 * kerr1 + alpha2 * kerr2
         drift += TAU * 1e-3 * coupling_mhz * exchange
-        idle = np.linalg.eigh(drift)[1]
+        # Match each bare state with an eigenstate of its own, signed so that they overlap.
+        idle = np.linalg.eigh(drift).eigenvectors
         bare = [0, 1, size, size + 1]
-        nearest = scipy.optimize.linear_sum_assignment(-abs(idle[bare]))[1]
+        _, nearest = scipy.optimize.linear_sum_assignment(-abs(idle[bare]))
         dressed = idle[:, nearest] * np.where(idle[bare, nearest] < 0, -1, 1)
         control = roc.Control("u", n1, bounds=(TAU * lowest_ghz, TAU * highest_ghz))
         top = np.flatnonzero(np.maximum(n1, n2).diagonal() > size - 1.5)

@@ -1,17 +1,13 @@
 """Errors of simulated states, against a goal that is calibrated once without noise."""
 
 import itertools
-import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from threadpoolctl import threadpool_limits
 
 from ...problem.problem import Problem
-from ...problem.size import cores
 from ...problem.system import System
 from ...problem.targets import Sensing
 from .simulate import Drive, States, simulate
@@ -106,14 +102,9 @@ def simulated_changes(
         np.arange(count), min(count, 1 + count * quiet.inputs[..., 0].size // 20_000)
     )
 
-    lock, stopped = threading.Lock(), threading.Event()
-
     def tick(*_: Any) -> None:
-        if stopped.is_set():
-            raise KeyboardInterrupt
         if progress is not None:
-            with lock:
-                progress(next(done), len(parts) * problem.steps)
+            progress(next(done), len(parts) * problem.steps)
 
     def run(part: np.ndarray) -> np.ndarray:
         some = [Drive(drive.coupling, drive.moments[..., part]) for drive in drives]
@@ -121,10 +112,4 @@ def simulated_changes(
         final = simulate(problem, amplitudes, states, some, tolerance, after_step=tick)
         return quiet.changes(final, members[part])
 
-    # With a group on each core, BLAS must not start threads of its own.
-    workers = min(cores(), len(parts))
-    with threadpool_limits(1 if workers > 1 else None), ThreadPoolExecutor(workers) as pool:
-        try:
-            return np.concatenate(list(pool.map(run, parts)), axis=1)
-        finally:
-            stopped.set()
+    return np.concatenate([run(part) for part in parts], axis=1)

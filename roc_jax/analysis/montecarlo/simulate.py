@@ -40,7 +40,7 @@ def wave(carrier: Carrier | None, time: Any) -> Any:
     return np.cos(carrier.frequency * time + carrier.phase if carrier else 0 * time)
 
 
-class _Term(NamedTuple):
+class _DrivenOperator(NamedTuple):
     """A matrix and its carrier, scaled by a control's amplitude and by `own` plus the drives."""
 
     matrix: Any
@@ -63,7 +63,7 @@ def _signal(drive: Drive, index: int, s: float) -> Inexact[np.ndarray, " samples
     return (np.sqrt(2 * np.arange(len(moments)) + 1) * values[: len(moments)]) @ moments
 
 
-def _terms(system: System, drives: Sequence[Drive], running: bool) -> list[_Term]:
+def _terms(system: System, drives: Sequence[Drive], running: bool) -> list[_DrivenOperator]:
     """Return what is integrated: the noises, and the controls if they have `running` carriers."""
     terms = []
     for index, control in enumerate(system.controls):
@@ -74,9 +74,13 @@ def _terms(system: System, drives: Sequence[Drive], running: bool) -> list[_Term
             and control.name in (gain.controls or system.names)
         ]
         if running or gains:
-            terms.append(_Term(control.operator, control.carrier, index, float(running), gains))
+            terms.append(
+                _DrivenOperator(control.operator, control.carrier, index, float(running), gains)
+            )
     others = (drive for drive in drives if not isinstance(drive.coupling.operator, ControlGain))
-    return terms + [_Term(d.coupling.operator, d.coupling.carrier, None, 0.0, [d]) for d in others]
+    return terms + [
+        _DrivenOperator(d.coupling.operator, d.coupling.carrier, None, 0.0, [d]) for d in others
+    ]
 
 
 def _sparse(matrix: np.ndarray) -> Any:

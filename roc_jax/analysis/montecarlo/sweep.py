@@ -33,6 +33,18 @@ def sweep(problem: Problem, pulse: Pulse | Any, shifts: Mapping[str, Any]) -> Sw
 
     `shifts` maps one or two noises to their values, in the units of their rms. All other noises are
     off, and free phases stay as calibrated without noise.
+
+    Args:
+        problem: The problem.
+        pulse: A `Pulse`, or its amplitudes.
+        shifts: A list of values for each of one or two `Static` or `Correlated` noises.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> result = roc.sweep(problem, pulse, {"amplitude": [0.0, 0.1, 0.2]})
+        >>> result.infidelity.round(4)  # BB1's error grows as the sixth power.
+        array([0.    , 0.    , 0.0006])
     """
     amplitudes, fine = known_amplitudes(problem, pulse), refined(problem)
     checks.as_instance(shifts, Mapping, "shifts", "a dictionary from noises to their values")

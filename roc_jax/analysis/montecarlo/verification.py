@@ -37,10 +37,24 @@ class Verification:
     The standard error is zero where all cases could be counted, as for a few static noises.
 
     Attributes:
+        infidelity: The mean of 1 − |Tr(W† M)|²/k² over the trajectories.
+        stderr: Its standard error.
+        samples: The number of trajectories.
+        budget: The leading-order `Budget` that is being checked.
+        replay: The noiseless error, on the model and on the finer one.
         average: The same mean as an average gate infidelity.
         cause: The likely reason why the simulation differs from the budget, if it does.
         virtual_z: For each qubit whose Z phase is free, the angle θ of the gate diag(1, exp(iθ))
             that must follow the pulse.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> check = roc.verify(problem, pulse, samples=256)
+        >>> check.samples, check.cause
+        (256, None)
+        >>> abs(check.infidelity / check.budget.total - 1) < 0.1
+        True
     """
 
     infidelity: float

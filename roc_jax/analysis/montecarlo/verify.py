@@ -43,6 +43,23 @@ def verify(
     It shares no propagator with the engines, and warns if the budget disagrees. `samples` is
     rounded up to a multiple of 16; by default it is 256 to 4096, by the size of the problem.
     `progress(done, total)` is called as the work goes on.
+
+    The figure is the mean of 1 − |Tr(W† M)|²/k² over the trajectories, for the target W and the
+    block M of each trajectory's propagator.
+
+    Args:
+        problem: The problem.
+        pulse: A `Pulse`, or its amplitudes.
+        samples: The number of noise trajectories.
+        seed: The seed of the trajectories. The same seed repeats a check exactly.
+        progress: A function of the work done and the total.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> check = roc.verify(problem, pulse, samples=256)
+        >>> check.agrees
+        True
     """
     amplitudes, seed = known_amplitudes(problem, pulse), checks.as_count(seed, "seed", 0)
     fine = refined(problem)
