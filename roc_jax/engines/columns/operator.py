@@ -1,61 +1,82 @@
-"""A noise's operator on the column engine's rows, in the cheapest form that fits it."""
+"""A fixed matrix E in the drift's interaction picture (docs/method.md, "One stage"):
+
+    E(δ) = exp(i H₀ δ) E exp(−i H₀ δ).
+
+It acts on the columns as E would after the drift has run for the delay δ. So the drift's two
+factors on either side of a noise become one.
+"""
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .rows import Factor, Matrices, Rows, as_factor, as_matrices, times
+from .real_arithmetic import Columns, DiagonalMatrix, FullMatrix, diagonal_matrix, full_matrix
 
 
-class Operator(eqx.Module):
-    """A matrix in the drift's basis, which leads from sector `origins[s]` into sector s.
+class DelayedOperator(eqx.Module):
+    """E(δ) for the delay of each stage, in the cheapest form that fits E.
 
-    In each stage it acts as it would after the drift has run for that stage's `delays`.
+    Attributes:
+        matrix: E in the drift's basis: diagonal, or for each half, or for each whole sector.
+        drift_phases: exp(−i H₀ δ) for each stage, or None if E commutes with the drift.
+        from_sectors: E leads from sector `from_sectors[s]` into sector s.
     """
 
-    diagonal: Factor | None
-    matrices: Matrices
-    clock: Factor | None
-    origins: tuple[int, ...] = eqx.field(static=True)
+    matrix: DiagonalMatrix | FullMatrix
+    drift_phases: DiagonalMatrix | None
+    from_sectors: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self,
         blocks: Complex[np.ndarray, "sectors size size"],
-        origins: tuple[int, ...],
+        from_sectors: tuple[int, ...],
         energies: Float[np.ndarray, "sectors halves n"],
         delays: Float[np.ndarray, " stages"],
     ) -> None:
-        count, halves, size = energies.shape
-        self.diagonal, self.matrices, self.clock, self.origins = None, (), None, origins
+        sectors, halves, size = energies.shape
+        self.from_sectors = from_sectors
 
         def vanishes(part: np.ndarray) -> bool:
             return bool(abs(part).max() <= 1e-9 * abs(blocks).max())
 
-        flat = energies.reshape(count, -1)
-        if not vanishes(blocks * (flat[:, :, None] - flat[list(origins), None])):
-            self.clock = as_factor(np.exp(-1j * np.multiply.outer(delays, energies[:, :, None])))
-        if vanishes(blocks * (1 - np.eye(halves * size))):
-            self.diagonal = as_factor(blocks.diagonal(0, 1, 2).reshape(count, halves, 1, size))
-        elif vanishes(blocks * np.kron(1 - np.eye(halves), np.ones((size, size)))):
-            blocks = blocks.reshape(count, halves, size, halves, size)
-            self.matrices = as_matrices(np.einsum("shihj->shij", blocks))
+        levels = energies.reshape(sectors, -1)
+        commutator = blocks * (levels[:, :, None] - levels[list(from_sectors), None])
+        self.drift_phases = None
+        if not vanishes(commutator):
+            angles = np.multiply.outer(delays, energies[:, :, None])
+            self.drift_phases = diagonal_matrix(np.exp(-1j * angles))
+
+        off_diagonal = blocks * (1 - np.eye(halves * size))
+        between_halves = blocks * np.kron(1 - np.eye(halves), np.ones((size, size)))
+        if vanishes(off_diagonal):
+            diagonal = blocks.diagonal(axis1=1, axis2=2)
+            self.matrix = diagonal_matrix(diagonal.reshape(sectors, halves, 1, size))
+        elif vanishes(between_halves):
+            by_halves = blocks.reshape(sectors, halves, size, halves, size)
+            self.matrix = full_matrix(np.einsum("shihj->shij", by_halves))
         else:
-            self.matrices = as_matrices(blocks[:, None])
+            self.matrix = full_matrix(blocks[:, None])
 
-    def __call__(self, rows: Rows, stage: Array | int) -> Rows:
-        if self.clock is None:
-            return self._applied(rows)
-        clock = self.clock.at(stage)
-        return clock.conjugate()(self._applied(clock(rows)))
+    def __call__(self, columns: Columns, stage: Array | int) -> Columns:
+        if self.drift_phases is None:
+            return self._without_delay(columns)
+        phases = self.drift_phases.at(stage)
+        return phases.conjugate()(self._without_delay(phases(columns)))
 
-    def _applied(self, rows: Rows) -> Rows:
-        order = tuple(range(len(self.origins)))
-        if self.origins != order:
-            rows = rows[::-1] if self.origins == order[::-1] else rows[np.array(self.origins)]
-        if self.diagonal is not None:
-            return self.diagonal(rows)
-        if self.matrices[0][0].shape[1] == rows.shape[1]:
-            return times(rows, self.matrices)
-        whole = times(jnp.concatenate(jnp.split(rows, 2, axis=1), axis=-1), self.matrices)
-        return jnp.concatenate(jnp.split(whole, 2, axis=-1), axis=1)
+    def _without_delay(self, columns: Columns) -> Columns:
+        columns = self._permute_sectors(columns)
+        halves = columns.shape[1]
+        if isinstance(self.matrix, DiagonalMatrix) or self.matrix.halves == halves:
+            return self.matrix(columns)
+        # E mixes the halves, so they are joined for the product.
+        joined = jnp.concatenate(jnp.split(columns, 2, axis=1), axis=-1)
+        return jnp.concatenate(jnp.split(self.matrix(joined), 2, axis=-1), axis=1)
+
+    def _permute_sectors(self, columns: Columns) -> Columns:
+        in_order = tuple(range(len(self.from_sectors)))
+        if self.from_sectors == in_order:
+            return columns
+        if self.from_sectors == in_order[::-1]:  # This needs no gather, nor a scatter going back.
+            return columns[::-1]
+        return columns[np.array(self.from_sectors)]

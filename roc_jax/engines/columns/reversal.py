@@ -1,75 +1,135 @@
-"""A loop whose backward pass undoes each move, and so stores next to nothing."""
+"""The loop over the stages, and its gradient (docs/method.md, "Backward passes of the columns").
+
+Each operation f takes the columns x and the drive v to new columns x′, and to increments q of some
+running sums. With a bar for the derivative of the cost, the backward pass is
+
+    x = f⁻¹(x′),    x̄ = (∂x′/∂x)ᵀ x̄′ + (∂q/∂x)ᵀ q̄,    v̄ += (∂x′/∂v)ᵀ x̄′ + (∂q/∂v)ᵀ q̄.
+
+It is written by hand for the sake of the first equation. JAX would store x for every operation of
+every stage. But each has an exact inverse, so x can be computed again, as GRAPE does.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..task import differentiable_once
-from .rows import Rows
+from .real_arithmetic import Columns
 
-Drive = Float[Array, "blocks stages controls"]
-State = tuple[Rows, list[Rows]]
-# move(sign, rows, drive) applies a move for the sign 1, and its inverse for −1. It also returns
-# what it adds to the sums, by their index.
-Move = Callable[[int, Rows, Array], tuple[Rows, dict[int, Rows]]]
-Stage = Callable[[Any, Any], Sequence[Move]]
+# The sign with which an operation's length is taken.
+FORWARD, INVERSE = 1, -1
+
+
+class Update(NamedTuple):
+    """The columns after an operation, and what it adds to the running sums, by their index."""
+
+    columns: Columns
+    increments: dict[int, Columns]
+
+
+class State(NamedTuple):
+    """What the loop carries. A running sum stays an array until the end, to save reductions."""
+
+    columns: Columns
+    sums: list[Columns]
+
+
+class Result(NamedTuple):
+    """The last columns, and the total of each running sum."""
+
+    columns: Columns
+    totals: Float[Array, " sums"]
+
+
+class _Saved(NamedTuple):
+    """What the forward pass keeps for the backward pass."""
+
+    plan: Any
+    block_ends: Float[Array, "blocks ..."]
+    stages: Any
+    drives: Float[Array, "blocks stages controls"]
+
+
+# operation(sign, columns, drive)
+Operation = Callable[[int, Columns, Array], Update]
+# operations_of(plan, stage)
+OperationsOf = Callable[[Any, Any], Sequence[Operation]]
+Drives = Float[Array, "blocks stages controls"]
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def run(stage: Stage, tables: Any, start: State, inputs: Any, drive: Drive) -> tuple[Rows, Array]:
-    """Apply the moves `stage(tables, inputs[b, i])`, for each stage i of each block b.
+def propagate(
+    operations_of: OperationsOf, plan: Any, start: State, stages: Any, drives: Drives
+) -> Result:
+    """Apply `operations_of(plan, stages[b, i])`, for each stage i of each block b.
 
-    It returns the last rows and the total of each sum, and is differentiable in `drive` alone.
-    Undoing a decay magnifies rounding errors, so the rows are stored at the end of each block.
+    It is differentiable in `drives` alone. Undoing a decay magnifies rounding errors, so the
+    columns are stored at the end of each block, and the backward pass starts afresh from there.
     """
-    return _loop(stage, tables, start, inputs, drive)[0]
+    result, _ = _loop(operations_of, plan, start, stages, drives)
+    return result
 
 
-def _loop(stage: Stage, tables: Any, start: State, inputs: Any, drive: Drive) -> tuple:
-    def advance(state: State, given: tuple) -> tuple[State, None]:
-        rows, sums = state[0], list(state[1])
-        for move in stage(tables, given[0]):
-            rows, gains = move(1, rows, given[1])
-            for index, gain in gains.items():
-                sums[index] += gain
-        return (rows, sums), None
+def _loop(
+    operations_of: OperationsOf, plan: Any, start: State, stages: Any, drives: Drives
+) -> tuple[Result, _Saved]:
+    def apply_stage(state: State, scanned: tuple) -> tuple[State, None]:
+        stage, drive = scanned
+        columns, sums = state.columns, list(state.sums)
+        for operation in operations_of(plan, stage):
+            columns, increments = operation(FORWARD, columns, drive)
+            for index, increment in increments.items():
+                sums[index] += increment
+        return State(columns, sums), None
 
-    def block(state: State, given: tuple) -> tuple[State, Rows]:
-        state = jax.lax.scan(advance, state, given)[0]
-        return state, state[0]
+    def apply_block(state: State, scanned: tuple) -> tuple[State, Columns]:
+        state, _ = jax.lax.scan(apply_stage, state, scanned)
+        return state, state.columns
 
-    (rows, sums), ends = jax.lax.scan(block, start, (inputs, drive))
-    return (rows, jnp.stack([each.sum() for each in sums])), (tables, ends, inputs, drive)
-
-
-def _forward(stage: Stage, tables: Any, start: State, inputs: Any, drive: Drive) -> tuple:
-    return _loop(stage, tables, start, inputs, differentiable_once(drive))
-
-
-def _backward(stage: Stage, saved: tuple, slopes: tuple[Rows, Array]) -> tuple:
-    tables, ends, inputs, drive = saved
-    weights = list(slopes[1])
-
-    def retreat(state: tuple[Rows, Rows], given: tuple) -> tuple[tuple[Rows, Rows], Array]:
-        rows, slope = state
-        gradient = jnp.zeros_like(given[1])
-        for move in reversed(stage(tables, given[0])):
-            rows = move(-1, rows, given[1])[0]
-            (_, gains), pull = jax.vjp(functools.partial(move, 1), rows, given[1])
-            shares = {index: jnp.full_like(gain, weights[index]) for index, gain in gains.items()}
-            slope, part = pull((slope, shares))
-            gradient += part
-        return (rows, slope), gradient
-
-    def block(slope: Rows, given: tuple) -> tuple[Rows, Array]:
-        state, parts = jax.lax.scan(retreat, (given[0], slope), given[1:], reverse=True)
-        return state[1], parts
-
-    return None, None, None, jax.lax.scan(block, slopes[0], (ends, inputs, drive), reverse=True)[1]
+    end, block_ends = jax.lax.scan(apply_block, start, (stages, drives))
+    totals = jnp.stack([each.sum() for each in end.sums])
+    return Result(end.columns, totals), _Saved(plan, block_ends, stages, drives)
 
 
-run.defvjp(_forward, _backward)
+def _forward(
+    operations_of: OperationsOf, plan: Any, start: State, stages: Any, drives: Drives
+) -> tuple[Result, _Saved]:
+    return _loop(operations_of, plan, start, stages, differentiable_once(drives))
+
+
+def _backward(operations_of: OperationsOf, saved: _Saved, cotangents: Result) -> tuple:
+    # An increment is only ever added up, so each of its elements has the cotangent of the total.
+    of_totals = list(cotangents.totals)
+
+    def undo_stage(carried: tuple, scanned: tuple) -> tuple[tuple[Columns, Columns], Array]:
+        columns, cotangent = carried
+        stage, drive = scanned
+        gradient = jnp.zeros_like(drive)
+        for operation in reversed(operations_of(saved.plan, stage)):
+            columns = operation(INVERSE, columns, drive).columns
+            update, pull_back = jax.vjp(functools.partial(operation, FORWARD), columns, drive)
+            of_increments = {
+                index: jnp.full_like(increment, of_totals[index])
+                for index, increment in update.increments.items()
+            }
+            cotangent, of_drive = pull_back(Update(cotangent, of_increments))
+            gradient += of_drive
+        return (columns, cotangent), gradient
+
+    def undo_block(cotangent: Columns, scanned: tuple) -> tuple[Columns, Array]:
+        block_end, stages, drives = scanned
+        (_, cotangent), gradients = jax.lax.scan(
+            undo_stage, (block_end, cotangent), (stages, drives), reverse=True
+        )
+        return cotangent, gradients
+
+    blocks = saved.block_ends, saved.stages, saved.drives
+    _, gradients = jax.lax.scan(undo_block, cotangents.columns, blocks, reverse=True)
+    return None, None, None, gradients  # The plan, the start and the stages are constants.
+
+
+propagate.defvjp(_forward, _backward)

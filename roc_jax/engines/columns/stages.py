@@ -1,6 +1,15 @@
-"""The column engine's stages: what acts on the states, and in which order."""
+"""What acts on the columns, and in which order (docs/method.md, "One stage").
+
+A stage of the loop starts in the drift's basis, just after the controls of the stage before:
+
+    x ← Π_g [R_g exp(−i ℓ N_g) exp(−i ℓ Σⱼ vⱼ Λⱼ X) R_g†] · exp(−τ (i H₀ + b)) · exp(−i τ N(δ)) x.
+
+From the right, these are the noise matrices, the drift with the decay of the sets, and each group g
+of controls with the noises on its gains. The drive vⱼ is the angle θⱼ times its carrier.
+"""
 
 import functools
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -10,140 +19,250 @@ from jaxtyping import Array, Complex, Float
 
 from ..task import AbstractPlan, Angles, Outcome
 from . import reversal
-from .kicks import Kicks, Moved
-from .operator import Operator
-from .rows import Factor, Matrices, Rows, as_states, resized, tapped, times, turned
-from .splitting import Scheme, visits
+from .bases import Eigenvalues
+from .operator import DelayedOperator
+from .real_arithmetic import (
+    Columns,
+    DiagonalMatrix,
+    FullMatrix,
+    as_complex,
+    broadcast_or_sum,
+    read_sets,
+    swap_halves,
+    times_minus_i,
+)
+from .reversal import FORWARD, Operation, Update
+from .splitting import Scheme, group_sequence
+from .van_loan import NOISELESS_SET, NoiseBlocks
 
 Drive = Float[Array, " controls"]
-Eigenvalues = Float[np.ndarray, "controls sectors n"]
+# For each source, the carrier of each of its fixed matrices, or None where there is no carrier.
+NoiseCarriers = list[list[Any]]
+
+
+class _Rotation(NamedTuple):
+    """One visit to a group of controls: its length ℓ, and the cosine and sine of ℓ Σⱼ vⱼ Λⱼ."""
+
+    length: Float[Array, "*stages"]
+    cos: Float[Array, "*stages sectors 1 1 1 1 n"]
+    sin: Float[Array, "*stages sectors 1 1 1 1 n"]
+
+
+class _Stage(NamedTuple):
+    """What changes from stage to stage, other than the drive. `index` counts within a substep."""
+
+    index: Any
+    noise_length: Float[Array, "*stages"]
+    noise_carriers: NoiseCarriers
+    rotations: list[_Rotation]
 
 
 class ColumnPlan(AbstractPlan):
-    """Tables for the stages of one substep, and the carriers in every stage.
+    """The constants of the stages of one substep, and the carriers in every stage of the pulse.
 
-    A stage of the loop starts in the drift's basis, just after the controls of the stage before.
-    The noises act first, in the interaction picture, so that the drift takes one factor up to the
-    next controls: `flows[1]`, with the inverse `flows[-1]`. For each group, `eigenvalues` holds
-    those of the controls, and `gains` those of each source that scales them. The backward pass
-    undoes `block` stages at a time.
+    Attributes:
+        start: The columns, taken back by the first stage's delay.
+        drift: exp(−τ (i H₀ + b)) for each stage, where b is each set's rate of decay.
+        basis_changes: From the drift's basis, through those of `group_sequence`, and back.
+        control_eigenvalues: For each group, the Λⱼ.
+        gain_eigenvalues: For each group, the same of each source that scales its controls.
+        noise_operators: For each source, its fixed matrices.
+        noise_lengths: Each stage's τ, for which the noise matrices act and the drift runs.
+        control_lengths: Each stage's ℓ, for each visit to a group.
+        carriers: The controls' carriers, at the times when they act.
+        noise_carriers: The noises' carriers, at the times when they act and at the end.
+        final_basis: The drift's eigenvectors, advanced by the delay that is left at the end.
+        to_inputs: For U S and each Dₐ S, how the columns of each sector make up the inputs.
+        block: How many stages the backward pass undoes from one stored copy of the columns.
     """
 
     start: Float[np.ndarray, "sectors halves sets 2 columns n"]
-    flows: dict[int, Factor]
-    changes: tuple[Matrices, ...]
-    eigenvalues: list[Eigenvalues]
-    gains: list[dict[int, Eigenvalues]]
-    operators: list[list[Operator]]
-    averaged: list[Operator]
-    kicks: Kicks
-    shares: Float[np.ndarray, "stages visits"]
-    pauses: Float[np.ndarray, " stages"]
-    carriers: Float[np.ndarray, "all controls"]
-    noise_carriers: list[list[Float[np.ndarray, " all"] | None]]
-    bases: Complex[np.ndarray, "sectors halves d n"]
-    rotations: Complex[np.ndarray, "jets sectors columns k"]
+    drift: DiagonalMatrix
+    inverse_drift: DiagonalMatrix
+    basis_changes: tuple[FullMatrix, ...]
+    control_eigenvalues: list[Eigenvalues]
+    gain_eigenvalues: list[dict[int, Eigenvalues]]
+    noise_operators: list[list[DelayedOperator]]
+    averaged: list[DelayedOperator]
+    noise_blocks: NoiseBlocks
+    control_lengths: Float[np.ndarray, "stages visits"]
+    noise_lengths: Float[np.ndarray, " stages"]
+    carriers: Float[np.ndarray, "all_stages controls"]
+    noise_carriers: NoiseCarriers
+    final_basis: Complex[np.ndarray, "sectors halves d n"]
+    to_inputs: Complex[np.ndarray, "taylor_sets sectors columns k"]
     block: int = eqx.field(static=True)
     scheme: Scheme = eqx.field(static=True)
-    errors: tuple[float, ...] = eqx.field(static=True)
+    errors_of_fits: tuple[float, ...] = eqx.field(static=True)
 
     @property
     def fit_errors(self) -> tuple[float, ...]:
-        return self.errors
+        return self.errors_of_fits
 
     @property
-    def _route(self) -> list[int]:
-        return visits(len(self.eigenvalues))
+    def _group_sequence(self) -> list[int]:
+        return group_sequence(len(self.control_eigenvalues))
 
     def evolve(self, angles: Angles) -> Outcome:
-        stages = np.arange(len(self.carriers), dtype=np.uint32) % len(self.pauses)
-        pauses = jnp.asarray(self.pauses)[stages].at[0].multiply(0.5)
-        waves = jax.tree.map(lambda carrier: carrier[:-1], self.noise_carriers)
-        drive = jnp.repeat(angles, self.scheme.stages, axis=0) * self.carriers
-        held, circles = jax.lax.stop_gradient(drive), []
-        for group, shares in zip(self._route, jnp.asarray(self.shares)[stages].T, strict=True):
-            angle = _spread(jnp.tensordot(held * shares[:, None], self.eigenvalues[group], 1))
-            circles.append((shares, jnp.cos(angle), jnp.sin(angle)))
-        inputs = stages, pauses, waves, circles
-        blocks = jax.tree.map(lambda x: x.reshape(-1, self.block, *x.shape[1:]), (inputs, drive))
-        integrals = len(self.kicks.memories)
-        sums = [jnp.zeros_like(self.start[:, :, :1])] * max(integrals + len(self.averaged), 1)
-        rows, totals = reversal.run(ColumnPlan._moves, self, (self.start, sums), *blocks)
+        indices = np.arange(len(self.carriers), dtype=np.uint32) % len(self.noise_lengths)
+        # A noise's τ joins the ends of two stages. The pulse's first stage has none before it, so
+        # half of its τ is left for the very end.
+        noise_lengths = jnp.asarray(self.noise_lengths)[indices].at[0].multiply(0.5)
+        noise_carriers = jax.tree.map(lambda carrier: carrier[:-1], self.noise_carriers)
+        drives = jnp.repeat(angles, self.scheme.stages_per_step, axis=0) * self.carriers
+        stages = _Stage(indices, noise_lengths, noise_carriers, self._rotations(drives, indices))
 
-        waves = jax.tree.map(lambda carrier: carrier[-1], self.noise_carriers)
-        rows, gains = self._noises(0, pauses[0], waves, 1, rows, drive[0])
-        for index, gain in gains.items():
-            totals = totals.at[index].add(gain.sum())
-        jets = as_states(rows[:, :, : len(self.rotations)])
-        jets = jnp.einsum("shdn,shocn,osck->odk", self.bases, jets, self.rotations)
-        totals /= self.kicks.count
-        averages = totals[integrals : integrals + len(self.averaged)] / len(angles)
-        return Outcome(jets[0], jets[1:], totals[:integrals], averages)
+        def in_blocks(array: Array) -> Array:
+            return array.reshape(-1, self.block, *array.shape[1:])
 
-    def _moves(self, inputs: tuple) -> list[reversal.Move]:
-        stage, pause, waves, circles = inputs
-        moves: list[tuple] = [(self._noises, stage, pause, waves), (self._flow, stage)]
-        moves.append((self._change, 0))
-        for visit, (group, (length, *circle)) in enumerate(zip(self._route, circles, strict=True)):
-            moves += [(self._rotation, *circle), (self._nudge, group, length)]
-            moves += [(self._gains, group, length), (self._change, visit + 1)]
-        return [functools.partial(move, *given) for move, *given in moves]
+        stage_blocks, drive_blocks = jax.tree.map(in_blocks, (stages, drives))
+        # The integrals come first and then the averages. The loop needs at least one sum.
+        sum_count = max(len(self.noise_blocks.integrals) + len(self.averaged), 1)
+        sums = [jnp.zeros_like(self.start[:, :, :1])] * sum_count
+        start = reversal.State(cast(Columns, self.start), sums)
+        columns, totals = reversal.propagate(
+            ColumnPlan._operations, self, start, stage_blocks, drive_blocks
+        )
 
-    def _flow(self, stage: Array, sign: int, rows: Rows, _: Drive) -> Moved:
-        return self.flows[sign].at(stage)(rows), {}
+        last_carriers = jax.tree.map(lambda carrier: carrier[-1], self.noise_carriers)
+        closing = _Stage(0, noise_lengths[0], last_carriers, rotations=[])
+        columns, increments = self._apply_noise_matrices(closing, FORWARD, columns, drives[0])
+        for index, increment in increments.items():
+            totals = totals.at[index].add(increment.sum())
+        return self._outcome(columns, totals, steps=len(angles))
 
-    def _change(self, index: int, sign: int, rows: Rows, _: Drive) -> Moved:
-        """The route through the bases is a palindrome, so it holds the inverse of each change."""
-        return times(rows, self.changes[::sign][index]), {}
+    def _rotations(
+        self, drives: Float[Array, "all_stages controls"], indices: np.ndarray
+    ) -> list[_Rotation]:
+        """Take all cosines and sines at once, outside of the loop and of the gradient.
 
-    def _noises(
-        self, stage: Array | int, pause: Array, waves: list, sign: int, rows: Rows, _: Drive
-    ) -> Moved:
-        def act(source: int, piece: Rows) -> Rows:
-            pairs = zip(waves[source], self.operators[source], strict=True)
-            terms = [op(piece, stage) if w is None else w * op(piece, stage) for w, op in pairs]
-            return sum(terms[1:], terms[0])
+        `_attach_derivative` supplies their derivative.
+        """
+        drives = jax.lax.stop_gradient(drives)
+        visit_lengths = jnp.asarray(self.control_lengths)[indices].T
+        rotations = []
+        for group, lengths in zip(self._group_sequence, visit_lengths, strict=True):
+            angles = jnp.tensordot(drives * lengths[:, None], self.control_eigenvalues[group], 1)
+            angles = _with_column_axes(angles)
+            rotations.append(_Rotation(lengths, jnp.cos(angles), jnp.sin(angles)))
+        return rotations
 
-        watched = {}
+    def _outcome(self, columns: Columns, totals: Float[Array, " sums"], steps: int) -> Outcome:
+        taylor_sets = as_complex(columns[:, :, : len(self.to_inputs)])
+        # Sector, half, dimension, component, order, column, input.
+        taylor = jnp.einsum("shdn,shocn,osck->odk", self.final_basis, taylor_sets, self.to_inputs)
+        totals /= self.noise_blocks.count
+        integrals = len(self.noise_blocks.integrals)
+        averages = totals[integrals : integrals + len(self.averaged)] / steps
+        return Outcome(
+            final=taylor[0], taylor=taylor[1:], integrals=totals[:integrals], averages=averages
+        )
+
+    def _operations(self, stage: _Stage) -> list[Operation]:
+        """Return a stage's operations. Each still takes a sign, the columns and the drive."""
+        operations: list[Operation] = [
+            functools.partial(self._apply_noise_matrices, stage),
+            functools.partial(self._apply_drift, stage),
+            functools.partial(self._change_basis, 0),
+        ]
+        visits = zip(self._group_sequence, stage.rotations, strict=True)
+        for visit, (group, rotation) in enumerate(visits):
+            operations += [
+                functools.partial(self._apply_controls, rotation),
+                functools.partial(self._attach_derivative, group, rotation.length),
+                functools.partial(self._apply_gain_noises, group, rotation.length),
+                functools.partial(self._change_basis, visit + 1),
+            ]
+        return operations
+
+    def _apply_noise_matrices(self, stage: _Stage, sign: int, columns: Columns, _: Drive) -> Update:
+        """Let the sources' fixed matrices act, and sample the averaged operators."""
+
+        def apply_source(source: int, piece: Columns) -> Columns:
+            parts = []
+            carriers, operators = stage.noise_carriers[source], self.noise_operators[source]
+            for carrier, operator in zip(carriers, operators, strict=True):
+                part = operator(piece, stage.index)
+                parts.append(part if carrier is None else carrier * part)
+            first, *others = parts
+            return sum(others, first)
+
+        expectations = {}
         if self.averaged:
-            rows, (psi,) = tapped((range(1),), rows)
-        for index, operator in enumerate(self.averaged, len(self.kicks.memories)):
-            watched[index] = pause * psi * operator(psi, stage)
-        actions = {s: functools.partial(act, s) for s, terms in enumerate(self.operators) if terms}
-        rows, gains = self.kicks.at(stage)(rows, actions, sign * pause)
-        return rows, gains | watched
+            columns, (psi,) = read_sets((NOISELESS_SET,), columns)
+            for index, operator in enumerate(self.averaged, len(self.noise_blocks.integrals)):
+                expectations[index] = stage.noise_length * psi * operator(psi, stage.index)
+        sources = {
+            source: functools.partial(apply_source, source)
+            for source, operators in enumerate(self.noise_operators)
+            if operators
+        }
+        update = self.noise_blocks.at(stage.index)(columns, sources, sign * stage.noise_length)
+        return Update(update.columns, update.increments | expectations)
 
-    def _rotation(self, cos: Array, sin: Array, sign: int, rows: Rows, _: Drive) -> Moved:
-        """Apply the controls, which are diagonal but for swapping the halves."""
-        return cos * rows + turned(rows[:, ::-1], sign * sin), {}
+    def _apply_drift(self, stage: _Stage, sign: int, columns: Columns, _: Drive) -> Update:
+        drift = self.drift if sign == FORWARD else self.inverse_drift
+        return Update(drift.at(stage.index)(columns), {})
 
-    def _nudge(self, group: int, length: Array, sign: int, rows: Rows, drive: Drive) -> Moved:
-        """Give the rotation its derivative, which then needs neither its cosine nor its sine."""
-        angle = length * _rates(drive, self.eigenvalues[group])
-        return _nudged(rows, resized(angle, rows.shape)), {}
+    def _change_basis(self, index: int, sign: int, columns: Columns, _: Drive) -> Update:
+        """The sequence of bases is a palindrome, so it holds the inverse of each change."""
+        change = self.basis_changes[index if sign == FORWARD else -1 - index]
+        return Update(change(columns), {})
 
-    def _gains(self, group: int, length: Array, sign: int, rows: Rows, drive: Drive) -> Moved:
-        def act(eigenvalues: Eigenvalues, piece: Rows) -> Rows:
-            return resized(_rates(drive, eigenvalues), piece.shape) * piece[:, ::-1]
+    def _apply_controls(self, rotation: _Rotation, sign: int, columns: Columns, _: Drive) -> Update:
+        """Apply exp(−iφX) = cos φ − i sin φ X, where X swaps the halves."""
+        kept = rotation.cos * columns
+        return Update(kept + times_minus_i(swap_halves(columns), sign * rotation.sin), {})
 
-        actions = {s: functools.partial(act, values) for s, values in self.gains[group].items()}
-        return self.kicks.at(-1)(rows, actions, sign * length)
+    def _attach_derivative(
+        self, group: int, length: Array, sign: int, columns: Columns, drive: Drive
+    ) -> Update:
+        """Leave the columns as they are, but give them the derivative of the rotation just made."""
+        angle = length * _driven_eigenvalues(drive, self.control_eigenvalues[group])
+        return Update(_as_if_rotated(columns, broadcast_or_sum(angle, columns.shape)), {})
+
+    def _apply_gain_noises(
+        self, group: int, length: Array, sign: int, columns: Columns, drive: Drive
+    ) -> Update:
+        """Let the noises on a group's gains act, here where they are as simple as its controls."""
+
+        def apply_source(eigenvalues: Eigenvalues, piece: Columns) -> Columns:
+            driven = broadcast_or_sum(_driven_eigenvalues(drive, eigenvalues), piece.shape)
+            return driven * swap_halves(piece)
+
+        sources = {
+            source: functools.partial(apply_source, eigenvalues)
+            for source, eigenvalues in self.gain_eigenvalues[group].items()
+        }
+        return self.noise_blocks.without_delay()(columns, sources, sign * length)
 
 
-def _spread(values: Float[Array, "*stages sectors n"]) -> Float[Array, "*stages sectors 1 1 1 1 n"]:
+def _with_column_axes(
+    values: Float[Array, "*stages sectors n"],
+) -> Float[Array, "*stages sectors 1 1 1 1 n"]:
     return values[..., None, None, None, None, :]
 
 
-def _rates(drive: Drive, eigenvalues: Eigenvalues) -> Float[Array, "sectors 1 1 1 1 n"]:
-    return _spread(jnp.sum(drive[:, None, None] * eigenvalues, axis=0))
+def _driven_eigenvalues(
+    drive: Drive, eigenvalues: Eigenvalues
+) -> Float[Array, "sectors 1 1 1 1 n"]:
+    """Return Σⱼ vⱼ Λⱼ."""
+    return _with_column_axes(jnp.sum(drive[:, None, None] * eigenvalues, axis=0))
 
 
 @jax.custom_jvp
-def _nudged(rows: Rows, angle: Array) -> Rows:
-    """Return the rows as they are, with the derivative that a further rotation would give them."""
-    return rows
+def _as_if_rotated(columns: Columns, angle: Array) -> Columns:
+    """Return the columns y as they are, with the derivative dy = −i dφ X y by the angle φ.
+
+    That is the exact derivative of y = exp(−iφX) x, in terms of y alone. It is written by hand
+    because the automatic one would go through the cosine and the sine, inside of the loop.
+    """
+    return columns
 
 
-@_nudged.defjvp
-def _nudged_jvp(primals: tuple, tangents: tuple) -> tuple[Rows, Rows]:
-    return _nudged(*primals), tangents[0] + turned(primals[0][:, ::-1], tangents[1])
+@_as_if_rotated.defjvp
+def _rotation_derivative(primals: tuple, tangents: tuple) -> tuple[Columns, Columns]:
+    columns, angle = primals
+    columns_tangent, angle_tangent = tangents
+    same_columns = _as_if_rotated(columns, angle)
+    return same_columns, columns_tangent + times_minus_i(swap_halves(columns), angle_tangent)
