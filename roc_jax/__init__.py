@@ -30,10 +30,10 @@ from .problem.spectra import AbstractSpectrum, Exponentials, Lorentzian, PowerLa
 from .problem.spectra.measured import SpectrumTable
 from .problem.system import Carrier, Control, System
 from .problem.targets import AbstractTarget, BesideSpectators, Gate, Memory, Sensing, StateTransfer
+from .search.callbacks import Progress
 from .search.executors import Dask, Devices, Threads
 from .search.optimize import optimize
 from .search.optimizers import LBFGS
-from .search.race import Progress
 from .search.result import History, Result
 from .search.strategies import Halving, LambdaSchedule, Stop
 from .search.tradeoffs import (
@@ -47,10 +47,10 @@ from .search.tradeoffs import (
 # isort: split
 # The models are built from the names above, and the files know the models.
 from . import models, plot
-from .io.export import to_openqasm, to_qutip
+from .io.export import to_openqasm, to_qutip, write_pulse
 from .io.progress import ProgressBar
 from .io.reading.parameters import read_problem
-from .io.reading.pulses import read_pulse, write_pulse
+from .io.reading.pulses import read_pulse
 from .io.reading.spectra import read_spectrum
 from .io.report import write_report
 from .io.storage.checkpoint import Checkpoint

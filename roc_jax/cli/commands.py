@@ -14,10 +14,11 @@ from ..analysis.budget import budget
 from ..analysis.montecarlo.verification import Verification
 from ..analysis.montecarlo.verify import verify
 from ..io.export import to_openqasm
+from ..io.export.pulse_csv import write_pulse
 from ..io.files import refuse_existing, write_atomically
 from ..io.progress import Meter
 from ..io.reading.parameters import MODELS, read_problem, starter
-from ..io.reading.pulses import read_pulse, write_pulse
+from ..io.reading.pulses import read_pulse
 from ..io.reading.units import quantity
 from ..io.report import write_report
 from ..io.storage.results import load

@@ -5,24 +5,25 @@ import functools
 import itertools
 import signal
 import sys
-import threading
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ..io.export.pulse_csv import write_pulse
 from ..io.files import refuse_existing
 from ..io.progress import ProgressBar
-from ..io.reading.pulses import read_pulse, write_pulse
+from ..io.reading.pulses import read_pulse
 from ..io.report import write_report
 from ..io.storage.checkpoint import Checkpoint
 from ..io.storage.results import save
 from ..problem.problem import Problem
+from ..search.callbacks import Progress
+from ..search.interrupts import signals_as_interrupts
 from ..search.optimize import optimize
-from ..search.race import Progress, Stored
+from ..search.stores import Stored
 from .commands import OVERWRITE, checked, problem_of
 
 
@@ -67,22 +68,6 @@ def _written(path: Path, write: Callable[..., None]) -> Path:
         return other
 
 
-@contextlib.contextmanager
-def _signals() -> Iterator[list[int]]:
-    """Let SIGTERM act as Ctrl-C does, and note which of the two came."""
-    received: list[int] = []
-
-    def interrupt(number: int, _: Any) -> None:
-        received.append(number)
-        raise KeyboardInterrupt
-
-    with contextlib.ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                stack.callback(signal.signal, number, signal.signal(number, interrupt))
-        yield received
-
-
 def run_optimize(options: Namespace) -> int:
     problem = problem_of(options.problem)
     initial = options.initial and read_pulse(options.initial, problem)
@@ -98,7 +83,7 @@ def run_optimize(options: Namespace) -> int:
         for name in ("pulse.csv", "result.roc", "report.html"):
             refuse_existing(folder / name, f"choose another --out, or {OVERWRITE}")
 
-    with _signals() as received:
+    with signals_as_interrupts() as received:
         result = optimize(
             problem,
             starts=options.starts,
@@ -117,7 +102,8 @@ def run_optimize(options: Namespace) -> int:
     if result.status == "interrupted":
         advice = "Run the same command again to resume."
         print(f"roc-jax: interrupted. The best pulse is in {table}. {advice}", file=sys.stderr)
-        return 128 + (received or [signal.SIGINT])[0]
+        cause = received[0] if received else signal.SIGINT
+        return 128 + cause  # As a shell reports a program that a signal ended.
     record = _written(folder / "result.roc", functools.partial(save, result=result))
     check = checked(problem, result.pulse, options.quiet) if options.verify else None
     title = f"Pulse for {Path(options.problem).name}"

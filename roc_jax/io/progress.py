@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any, TextIO
 
-from ..search.race import AbstractCallback, Progress
+from ..search.callbacks import AbstractCallback, Progress
 
 _LOG_INTERVAL = 30.0
 

@@ -47,6 +47,13 @@ def write_report(
     """Write a page with a result's check, budget, waveform, filter functions and settings.
 
     A `verification` with more samples takes the place of the result's own short check.
+
+    Example:
+        >>> result = roc.optimize(roc.models.qubit(slices=25), starts=2, iterations=100)
+        >>> from pathlib import Path
+        >>> roc.write_report("report.html", result, title="X gate")
+        >>> "<h1>X gate</h1>" in Path("report.html").read_text(encoding="utf-8")
+        True
     """
     checks.as_instance(result, Result, "result", "a Result")
     checks.as_instance(verification, Verification | None, "verification", "what verify returns")

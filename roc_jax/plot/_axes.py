@@ -11,9 +11,10 @@ _HERTZ = ("Hz", "kHz", "MHz", "GHz", "THz", "PHz")
 def axes(ax: Any) -> Any:
     if ax is not None:
         return ax
-    import matplotlib.pyplot as plt
+    import matplotlib.pyplot as plt  # Here, so that importing the package does not load it.
 
-    return plt.subplots(layout="constrained")[1]
+    _, ax = plt.subplots(layout="constrained")
+    return ax
 
 
 def text(label: str) -> str:
@@ -47,6 +48,7 @@ def twin(ax: Any, role: str) -> tuple[Any, bool]:
             return other, False
     other = ax.twinx()
     other.set_gid(f"{role} {id(ax)}")
+    # The new axes are a backdrop, so the first ones go in front and let them show through.
     ax.set_zorder(other.get_zorder() + 1)
     ax.patch.set_visible(False)
     return other, True

@@ -20,7 +20,14 @@ if TYPE_CHECKING:
 def waveform(
     problem: Problem, pulse: Pulse | Any, *, ax: "Axes | None" = None, label: str = ""
 ) -> "Axes":
-    """Draw each control's amplitude, as the steps that it is. `label` prefixes their names."""
+    """Draw each control's amplitude, as the steps that it is. `label` prefixes their names.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> roc.plot.waveform(problem, pulse).get_xlabel()
+        'time (ns)'
+    """
     amplitudes, ax = known_amplitudes(problem, pulse), axes(ax)
     factor, unit = frequency_unit(problem.time_unit, abs(amplitudes).max())
     for patch in ax.patches:  # A second pulse keeps the unit of the first.
@@ -37,7 +44,14 @@ def waveform(
 
 
 def budget(budget: Budget, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw a bar for each line of a budget, and one for the total."""
+    """Draw a bar for each line of a budget, and one for the total.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> roc.plot.budget(roc.budget(problem, pulse)).get_xlabel()
+        'infidelity'
+    """
     checks.as_instance(budget, Budget, "budget", "a Budget")
     names, values, ax = [*budget, "total"], np.array([*budget.values(), budget.total]), axes(ax)
     top = budget.total or 1.0
@@ -65,6 +79,12 @@ def filter_function(
 
     `omega` holds angular frequencies. With `projected`, a system that can leak also gets the
     projected form, as a dashed line.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> roc.plot.filter_function(problem, pulse, "dephasing").get_xlabel()
+        'frequency ω/2π (GHz)'
     """
     known_amplitudes(problem, pulse)
     if omega is None:
@@ -97,7 +117,15 @@ def filter_function(
 
 
 def sweep(sweep: Sweep, *, ax: "Axes | None" = None, label: str = "", levels: Any = None) -> "Axes":
-    """Draw a sweep: a curve for one noise, and for two a map with the contour `levels`."""
+    """Draw a sweep: a curve for one noise, and for two a map with the contour `levels`.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> sweep = roc.sweep(problem, pulse, {"amplitude": np.linspace(-0.1, 0.1, 5)})
+        >>> roc.plot.sweep(sweep).get_xlabel()
+        'amplitude (%)'
+    """
     checks.as_instance(sweep, Sweep, "sweep", "a Sweep")
     ax, shifts = axes(ax), []
     for (name, values), set_label in zip(

@@ -14,7 +14,13 @@ if TYPE_CHECKING:
 
 
 def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the objective and its weighted terms by iteration, and λ if a schedule moved it."""
+    """Draw the objective and its weighted terms by iteration, and λ if a schedule moved it.
+
+    Example:
+        >>> result = roc.optimize(roc.models.qubit(slices=25), starts=2, iterations=100)
+        >>> roc.plot.convergence(result).get_xlabel()
+        'iteration'
+    """
     history, ax = checks.as_instance(result, Result, "result", "a Result").history, axes(ax)
     iterations, moved = 1 + np.arange(len(history)), None
     for name, values in history.terms.items():
@@ -29,7 +35,7 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     if len(positive):
         ax.set(yscale="log", ylim=(1e-4 * positive.min(), 3 * positive.max()))
     if moved is not None:
-        back = twin(ax, "weights")[0]
+        back, _ = twin(ax, "weights")
         back.semilogy(iterations, moved, ":", color="0.4", drawstyle="steps-post")
         back.set_ylabel("λ over its first value (dotted)", color="0.4")
     ax.legend(loc="upper right", ncols=2, fontsize="small")
@@ -37,7 +43,16 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def pareto(front: ParetoFront, *, ax: "Axes | None" = None, label: str = "") -> "Axes":
-    """Draw a Pareto front."""
+    """Draw a Pareto front.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> front = roc.pareto_front(
+        ...     problem, "amplitude", "detuning", ratios=[0.01, 100], starts=2, iterations=100
+        ... )
+        >>> roc.plot.pareto(front).get_xlabel()
+        'amplitude (infidelity)'
+    """
     checks.as_instance(front, ParetoFront, "front", "a ParetoFront")
     ax = axes(ax)
     ax.plot(*front.values.T, "o-", label=text(label))
@@ -51,7 +66,16 @@ def pareto(front: ParetoFront, *, ax: "Axes | None" = None, label: str = "") -> 
 
 
 def durations(scan: DurationScan, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the infidelity at each duration that was tried, and mark the chosen one."""
+    """Draw the infidelity at each duration that was tried, and mark the chosen one.
+
+    Example:
+        >>> x = roc.Control("x", np.array([[0, 0.5], [0.5, 0]]), bounds=(-1, 1))
+        >>> system, flip = roc.System(np.zeros((2, 2)), [x]), roc.Gate(np.array([[0, 1], [1, 0]]))
+        >>> problem = roc.Problem(system=system, target=flip, duration=4.0, slices=4)
+        >>> scan = roc.shortest_duration(problem, 1e-6, 3.0, 3.3, tolerance=0.02, starts=1)
+        >>> roc.plot.durations(scan).get_ylabel()
+        'infidelity'
+    """
     checks.as_instance(scan, DurationScan, "scan", "a DurationScan")
     ax = axes(ax)
     ax.semilogy(scan.durations, scan.totals, "o-")

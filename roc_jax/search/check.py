@@ -14,7 +14,7 @@ from ..analysis.montecarlo.verify import simulated_check
 from ..problem.problem import Problem
 from ..problem.pulse import Pulse
 from ..problem.refine import refined
-from .race import AbstractCallback
+from .callbacks import AbstractCallback
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 256
 # While all samples together hold fewer numbers than this, Python's overhead sets the time.

@@ -38,11 +38,11 @@ class Verdict(NamedTuple):
 
 def diagnose(race: Race, played: Played, check: Verification | None, interrupted: bool) -> Verdict:
     job, run = race.job, race.runs[race.leader()]
-    count = f"{int(run.count)} iterations"
+    count = f"{int(run.iterations)} iterations"
     if interrupted:
         message = f"The search was interrupted. Its best start had taken {count}."
         return Verdict("interrupted", message)
-    if not np.isfinite(run.value):
+    if not np.isfinite(run.objective):
         return Verdict("failed", f"Every start failed: {_why_not_finite(race)}.")
     if shortfall := _shortfall(race, played, check):
         return Verdict("missed", shortfall)
@@ -119,7 +119,7 @@ def _why_missed(race: Race, played: Played, allowed: float) -> str:
     if run.status == Status.RUNNING:
         return "it ran out of iterations, so allow more"
 
-    weights = job.weights * np.where(job.governs > 0, run.scale, 1)
+    weights = job.weights_at(run.scale, np)
     noiseless, *rivals = run.terms * weights
     if sum(rivals) > noiseless:
         name = job.names[1 + np.argmax(rivals)]

@@ -60,6 +60,13 @@ class Result:
             floor is not met, or it "failed".
         message: The same in a sentence, with advice if something went wrong.
         objectives: The best objective of every start, dropped ones included.
+
+    Example:
+        >>> result = roc.optimize(roc.models.qubit(slices=25), starts=2, iterations=100)
+        >>> result.status, len(result.history), len(result.objectives)
+        ('iterations', 100, 2)
+        >>> bool(result.history.objective[-1] < result.history.objective[0])
+        True
     """
 
     problem: Problem

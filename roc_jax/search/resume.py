@@ -12,10 +12,13 @@ import numpy as np
 from ..problem.checks import Fixed
 from ..problem.problem import Problem
 from ..problem.structure import behaviour_of
-from .race import AbstractStore, ForeignSearch, Identity, Race, Stored
+from .callbacks import Identity
+from .job import Job
+from .race import Race
 from .result import versions
 from .resume_format_1 import adopt_format_1
-from .run import Job, evaluated
+from .run import evaluated
+from .stores import AbstractStore, ForeignSearch, Stored
 
 # Another machine rounds differently, as when it diagonalises a drift for its dressed states.
 _ROUNDING = 1e-9
@@ -38,7 +41,7 @@ def identity_of(race: Race, problem: Problem, seed: int, engine: Any) -> Identit
         "schedule": job.schedule,
         "engine": engine,
         "precision": job.terms.single_precision,
-        "initial pulse or proposal": [first_start, race.start(min(1, race.rungs[0][0] - 1))],
+        "initial pulse or proposal": [first_start, race.start(min(1, race.rungs[0].starts - 1))],
     }
     code = {
         "optimizer": digest,
@@ -91,6 +94,7 @@ def _summary(array: np.ndarray) -> list[Any]:
     """
     entries = np.nan_to_num(np.r_[array.real.ravel(), array.imag.ravel()], posinf=0, neginf=0)
     size = np.linalg.norm(entries)
+    # Quadratic phases stand in for random directions, and depend on no library's generator.
     phases = np.outer(np.sqrt([2.0, 3.0, 5.0]), np.arange(1, len(entries) + 1) ** 2 % 100_003)
     directions = np.cos(phases) / np.sqrt(max(len(entries), 1))
     distances = np.linalg.norm(entries - size * directions, axis=1)
@@ -121,6 +125,7 @@ def _adopt(race: Race, identity: Identity, stored: Stored) -> None:
             if not _same(mine, stored.identity[section][name]):
                 raise ForeignSearch(name)
 
+    # Work on a copy, so that a checkpoint that is refused and overwritten leaves no trace.
     restored = dataclasses.replace(race, runs={}, rows={})
     restored.restore(stored.arrays)
     _check_best_value(race.job, restored)
@@ -136,7 +141,7 @@ def _adopt(race: Race, identity: Identity, stored: Stored) -> None:
 def _check_best_value(job: Job, restored: Race) -> None:
     """Score the best stored pulse again, which catches a change in any code of the user's."""
     run = restored.runs[restored.leader()]
-    if np.isfinite(run.value):
+    if np.isfinite(run.objective):
         tolerance = 1e-2 if job.terms.single_precision else 1e-6
         found = evaluated(job, run.best).terms
         if not np.allclose(found, run.terms, rtol=tolerance, atol=1e-4 * tolerance):

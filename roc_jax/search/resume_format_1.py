@@ -11,9 +11,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .history import HistoryEntry
+from .job import Job
 from .optimizers import LBFGS
-from .race import ForeignSearch, Race, Stored
-from .run import Job, Status, begin, evaluated
+from .race import Race, stored_starts
+from .run import Status, begin, evaluated
+from .stores import ForeignSearch, Stored
 
 # A stored start is a list of arrays: its trial, its optimiser's state, and then nine more.
 _AFTER_THE_OPTIMISER = 9
@@ -23,11 +26,11 @@ class _Start(NamedTuple):
     """The last nine arrays of a stored start, in their order."""
 
     best: np.ndarray
-    value: np.ndarray
+    objective: np.ndarray
     terms: np.ndarray
-    mark: np.ndarray
-    marked: np.ndarray
-    began: np.ndarray
+    value_at_gain: np.ndarray
+    last_gain: np.ndarray
+    round_began: np.ndarray
     scale: np.ndarray
     iterations: np.ndarray
     status: np.ndarray
@@ -37,7 +40,7 @@ def adopt_format_1(race: Race, seed: int, stored: Stored) -> None:
     job, arrays = race.job, stored.arrays
     _check_settings(race, seed, stored)
     starts, rows = {}, {}
-    for index in sorted(int(name.split("/")[0]) for name in arrays if name.endswith("/rows")):
+    for index in sorted(stored_starts(arrays)):
         count = sum(name.startswith(f"{index}/") for name in arrays) - 1
         numbers = range(count - _AFTER_THE_OPTIMISER, count)
         starts[index] = _Start(*(arrays[f"{index}/{number}"] for number in numbers))
@@ -45,31 +48,39 @@ def adopt_format_1(race: Race, seed: int, stored: Stored) -> None:
 
     # Format 1 has no term for the truncation under the paper's objective.
     known = np.array([not (job.terms.guard and name == "truncation") for name in job.names])
-    _check_scores(job, min(starts.values(), key=lambda start: start.value), known)
+    _check_scores(job, min(starts.values(), key=lambda start: start.objective), known)
     _check_first_start(race, rows[0], known)
 
     for index, start in starts.items():
         terms = evaluated(job, start.best).terms
-        value = terms @ (job.weights * np.where(job.governs > 0, start.scale, 1))
-        still_right = np.isclose(value, start.value, rtol=0.05, atol=job.stop.cost)
+        objective = terms @ job.weights_at(start.scale, np)
+        still_right = np.isclose(objective, start.objective, rtol=0.05, atol=job.stop.cost)
         race.runs[index] = jax.device_get(begin(job, start.best))._replace(
-            value=np.asarray(value if np.isfinite(value) else np.inf),
+            objective=np.asarray(objective if np.isfinite(objective) else np.inf),
             terms=terms,
-            marked=start.iterations,
-            began=start.began,
+            last_gain=start.iterations,
+            round_began=start.round_began,
             scale=start.scale,
-            count=start.iterations,
+            iterations=start.iterations,
             status=start.status if still_right else np.full_like(start.status, Status.RUNNING),
         )
-        race.rows[index] = np.zeros((len(rows[index]), 2 + len(known)))
-        race.rows[index][:, np.r_[True, True, known]] = rows[index]
-        race.rows[index][-1:] = [race.runs[index].value, start.scale, *terms]
+        race.rows[index] = _with_all_terms(rows[index], known)
+        latest = HistoryEntry(race.runs[index].objective, start.scale, terms)
+        race.rows[index][-1:] = latest.as_rows()
     if not isinstance(job.optimizer, LBFGS):
         warnings.warn(
             "The checkpoint is of an earlier release, which did not record the settings of an "
             "Optax optimiser. The search goes on from its pulses. If you changed them, remove it.",
             stacklevel=7,
         )
+
+
+def _with_all_terms(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Return stored rows with zeros for the terms that were not known then."""
+    entries = HistoryEntry.from_rows(rows)
+    terms = np.zeros((len(rows), len(known)))
+    terms[:, known] = entries.terms
+    return entries._replace(terms=terms).as_rows()
 
 
 def _check_settings(race: Race, seed: int, stored: Stored) -> None:
@@ -102,18 +113,18 @@ def _scores_as(job: Job, parameters: np.ndarray, terms: np.ndarray, known: np.nd
 
 
 def _check_scores(job: Job, start: _Start, known: np.ndarray) -> None:
-    if not np.isfinite(start.value):
+    if not np.isfinite(start.objective):
         return
     if not _scores_as(job, start.best, start.terms, known):
         raise ForeignSearch("problem or objective")
-    weights = job.weights * np.where(job.governs > 0, start.scale, 1)
-    if not np.isclose(start.terms @ weights[known], start.value, rtol=1e-9, atol=0):
+    weights = job.weights_at(start.scale, np)
+    if not np.isclose(start.terms @ weights[known], start.objective, rtol=1e-9, atol=0):
         raise ForeignSearch("objective")
 
 
 def _check_first_start(race: Race, rows: np.ndarray, known: np.ndarray) -> None:
-    first_terms = rows[0, 2:] if len(rows) else np.inf
-    if np.isfinite(first_terms).all() and not _scores_as(
-        race.job, race.start(0), rows[0, 2:], known
-    ):
+    if not len(rows):
+        return
+    terms = HistoryEntry.from_rows(rows[0]).terms
+    if np.isfinite(terms).all() and not _scores_as(race.job, race.start(0), terms, known):
         raise ForeignSearch("problem or initial pulse")

@@ -7,21 +7,24 @@ into chunks, wherever these run, and whether or not it went through a checkpoint
 import enum
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
-from ..cost.terms import CostTerms
 from ..problem.shapes import Parameters
-from .optimizers import AbstractOptimizer
-from .shaping import Shaped, Shaping
-from .strategies import LambdaSchedule, Stop
+from .history import HistoryEntry, row_width
+from .job import Job
+from .shaping import Shaped
+from .strategies import LambdaSchedule
 
+# The most iterations in one compiled loop, whose history needs a size that is fixed beforehand.
 CHUNK = 256
+# Below this the optimiser sees the objective itself, and above it the logarithm.
 _SMALLEST_OBJECTIVE = 1e-15
 _ERROR_PER_EXCESS = 3.0
+# Past this the noises no longer count, so a further round of the schedule cannot help.
+_SMALLEST_SCALE = 1e-12
 
 
 class Status(enum.IntEnum):
@@ -31,51 +34,53 @@ class Status(enum.IntEnum):
     FAILED = 3
 
 
-class Job(eqx.Module):
-    """All that the starts of a search share.
-
-    A term is its factor times its unit term. The schedule scales the weights that it `governs`.
-    """
-
-    terms: CostTerms
-    names: tuple[str, ...] = eqx.field(static=True)
-    shaping: Shaping
-    optimizer: AbstractOptimizer
-    factors: Float[np.ndarray, " terms"]
-    weights: Float[np.ndarray, " terms"]
-    governs: Float[np.ndarray, " terms"]
-    stop: Stop
-    schedule: LambdaSchedule | None
-
-
 class Run(NamedTuple):
-    """The next trial, and the best point so far with its value and its terms.
+    """The state of one start. Checkpoints store its leaves by position, so keep their order.
 
-    `mark` is the best value at the iteration `marked`, from which gains are counted. The current
-    round of the schedule `began` at that iteration, and multiplies its weights by `scale`.
+    Attributes:
+        trial: The parameters to evaluate next.
+        optimizer: The optimiser's state, which is `None` once the start has been dropped.
+        best: The best parameters so far, whose `objective` and `terms` follow.
+        value_at_gain: The optimiser's value at the last gain, which the next one must beat.
+        last_gain: The iteration of that gain.
+        round_began: The iteration at which the schedule's current round began.
+        scale: What that round multiplies the noises' weights by.
+        status: A `Status`.
     """
 
-    trial: Any
-    optimizer: Any
-    best: Any
-    value: Any
-    terms: Any
-    mark: Any
-    marked: Any
-    began: Any
-    scale: Any
-    count: Any
-    status: Any
+    trial: Parameters
+    optimizer: PyTree
+    best: Parameters
+    objective: Float[Array, ""]
+    terms: Float[Array, " terms"]
+    value_at_gain: Float[Array, ""]
+    last_gain: Int[Array, ""]
+    round_began: Int[Array, ""]
+    scale: Float[Array, ""]
+    iterations: Int[Array, ""]
+    status: Int[Array, ""]
+
+    def is_short_of(self, until: int) -> bool:
+        """Tell whether the start has to go on, in a rung that ends at the iteration `until`."""
+        return bool(self.status == Status.RUNNING and self.iterations < until)
 
 
 @jax.jit
 def begin(job: Job, parameters: Parameters) -> Run:
     parameters = jnp.asarray(parameters)
     zero, infinite = jnp.zeros((), int), jnp.full((), jnp.inf, parameters.dtype)
-    terms = jnp.full(len(job.weights), infinite)
-    state, one = job.optimizer.init(parameters), jnp.ones_like(infinite)
     return Run(
-        parameters, state, parameters, infinite, terms, infinite, zero, zero, one, zero, zero
+        trial=parameters,
+        optimizer=job.optimizer.init(parameters),
+        best=parameters,
+        objective=infinite,
+        terms=jnp.full(len(job.weights), infinite),
+        value_at_gain=infinite,
+        last_gain=zero,
+        round_began=zero,
+        scale=jnp.ones_like(infinite),
+        iterations=zero,
+        status=jnp.full((), Status.RUNNING.value, int),
     )
 
 
@@ -91,7 +96,7 @@ class Evaluation(NamedTuple):
     terms: Float[Array, " terms"]
 
 
-def _evaluate(job: Job, weights: Array, parameters: Parameters) -> Evaluation:
+def _evaluate(job: Job, weights: Array | np.ndarray, parameters: Parameters) -> Evaluation:
     shaped, pull_back = jax.vjp(job.shaping, parameters)
     terms, slope = job.terms.with_gradient(shaped.amplitudes, weights * job.factors)
     terms = terms * job.factors
@@ -99,9 +104,12 @@ def _evaluate(job: Job, weights: Array, parameters: Parameters) -> Evaluation:
     total = (terms @ weights + _ERROR_PER_EXCESS * shaped.excess) / _SMALLEST_OBJECTIVE
     # The inverse sinh is the logarithm of any positive objective, and takes a user's negative one.
     value = jnp.arcsinh(total) + shaped.penalty
+    # The engine gave the slope by the amplitudes, so the chain rule is taken by hand from there:
+    # d value / d objective scales that slope and the excess, and the penalty counts once.
     by_objective = 1 / (_SMALLEST_OBJECTIVE * jnp.hypot(1, total))
     slopes = Shaped(by_objective * slope, jnp.ones_like(value), by_objective * _ERROR_PER_EXCESS)
     (slope,) = pull_back(slopes)
+    # An infinite value makes a line search step back, whereas a NaN would spoil its memory.
     sound = jnp.isfinite(value) & jnp.isfinite(slope).all()
     return Evaluation(
         value=jnp.where(sound, value, jnp.inf),
@@ -112,72 +120,97 @@ def _evaluate(job: Job, weights: Array, parameters: Parameters) -> Evaluation:
 
 def evaluated(job: Job, parameters: Parameters) -> Run:
     """Return a run of one iteration, whose `terms` are those of these parameters."""
-    run = begin(job, parameters)
-    return jax.device_get(
-        compiled_advance(jax.device_put(job), jax.device_get(run), np.asarray(1))[0]
-    )
+    # One iteration of the search's own loop needs no further compilation.
+    run = jax.device_get(begin(job, parameters))
+    run, _ = compiled_advance(jax.device_put(job), run, np.asarray(1))
+    return jax.device_get(run)
 
 
-def step(job: Job, run: Run) -> tuple[Run, Array]:
-    """Evaluate the trial, and return the next state with a row of history."""
-    weights = job.weights * jnp.where(job.governs > 0, run.scale, 1)
+def step(job: Job, run: Run) -> tuple[Run, HistoryEntry]:
+    """Evaluate the trial, and return the next state with its entry in the history."""
+    weights = job.weights_at(run.scale)
 
+    # Optax's line searches evaluate and differentiate a function of their own accord. The engines
+    # have only backward passes, so its derivative is spelled out from the slope.
     @jax.custom_jvp
     def function(parameters: Parameters) -> Array:
-        return _evaluate(job, weights, parameters)[0]
+        return _evaluate(job, weights, parameters).value
 
     @function.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        value, slope, _ = _evaluate(job, weights, *primals)
-        return value, jnp.vdot(slope, *tangents)
+        there = _evaluate(job, weights, *primals)
+        return there.value, jnp.vdot(there.slope, *tangents)
 
     value, slope, terms = _evaluate(job, weights, run.trial)
     state, trial, stuck = job.optimizer.update(run.optimizer, run.trial, value, slope, function)
-    total, count = jnp.where(jnp.isfinite(terms[0]), terms @ weights, jnp.inf), run.count + 1
-    run = _where(total < run.value, run._replace(best=run.trial, value=total, terms=terms), run)
-    # Gains count with the penalty, which a start that overloads a limit has to work off first.
-    gained = value < run.mark + jnp.log1p(-job.stop.gain)
-    run = _where(gained, run._replace(mark=value, marked=count), run)
-    stalled = stuck | (count - run.marked >= job.stop.patience)
-    status = jnp.where(stalled, Status.STALLED, Status.RUNNING)
-    status = jnp.where(abs(run.value) <= job.stop.cost, Status.REACHED, status)
-    status = jnp.where((count == 1) & (value == jnp.inf), Status.FAILED, status)
-    row = jnp.concatenate([jnp.stack([run.value, run.scale]), run.terms])
-    run = run._replace(trial=trial, optimizer=state, count=count, status=status.astype(int))
+    iterations = run.iterations + 1
 
+    # An infinite term times a weight of zero would be NaN.
+    objective = jnp.where(jnp.isfinite(terms[0]), terms @ weights, jnp.inf)
+    improved = run._replace(best=run.trial, objective=objective, terms=terms)
+    run = _where(objective < run.objective, improved, run)
+
+    # Gains count with the penalty, which a start that overloads a limit has to work off first.
+    # The value is a logarithm, so to gain a share is to fall by log(1 − share).
+    gained = value < run.value_at_gain + jnp.log1p(-job.stop.gain)
+    run = _where(gained, run._replace(value_at_gain=value, last_gain=iterations), run)
+
+    stalled = stuck | (iterations - run.last_gain >= job.stop.patience)
+    status = jnp.where(stalled, Status.STALLED, Status.RUNNING)
+    status = jnp.where(abs(run.objective) <= job.stop.cost, Status.REACHED, status)
+    status = jnp.where((iterations == 1) & (value == jnp.inf), Status.FAILED, status)
+    entry = HistoryEntry(run.objective, run.scale, run.terms)
+    run = run._replace(
+        trial=trial, optimizer=state, iterations=iterations, status=status.astype(int)
+    )
     if job.schedule is not None:
-        over = (status != Status.RUNNING) | (count - run.began >= job.schedule.iterations)
-        again = over & jnp.isfinite(run.value) & ~job.schedule.met(run.terms[0])
-        again &= (status == Status.RUNNING) | (run.scale > 1e-12)
-        scale = job.schedule.next_scale(run.scale, run.terms[0])
-        fresh = begin(job, run.best)._replace(marked=count, began=count, scale=scale, count=count)
-        value = run.terms @ (job.weights * jnp.where(job.governs > 0, scale, 1))
-        run = _where(again, fresh._replace(value=value, terms=run.terms), run)
-    return run, row
+        run = _next_round_if_due(job, job.schedule, run)
+    return run, entry
+
+
+def _next_round_if_due(job: Job, schedule: LambdaSchedule, run: Run) -> Run:
+    """Begin again from the best point with lower weights, if a round ended short of the floor."""
+    noiseless, running = run.terms[0], run.status == Status.RUNNING
+    round_is_over = ~running | (run.iterations - run.round_began >= schedule.iterations)
+    due = round_is_over & jnp.isfinite(run.objective) & ~schedule.met(noiseless)
+    due &= running | (run.scale > _SMALLEST_SCALE)
+    scale = schedule.next_scale(run.scale, noiseless)
+    # The optimiser starts afresh, since the curvature that it learnt is that of the old weights.
+    next_round = begin(job, run.best)._replace(
+        objective=run.terms @ job.weights_at(scale),
+        terms=run.terms,
+        last_gain=run.iterations,
+        round_began=run.iterations,
+        scale=scale,
+        iterations=run.iterations,
+    )
+    return _where(due, next_round, run)
 
 
 def _where(condition: Array, chosen: Run, other: Run) -> Run:
+    # A leaf that both share, such as the optimiser's large memory, needs no selection.
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
 def advance(job: Job, run: Run, until: Any) -> tuple[Run, Float[Array, "chunk columns"]]:
-    """Iterate until the count is `until`, for at most a chunk. Return the rows of history too.
+    """Run up to the iteration `until`, for at most a chunk. Return the rows of history too.
 
-    A row holds the best value so far, the schedule's scale and the best point's terms.
+    Rows past the last iteration stay zero.
     """
-    first = run.count
+    first = run.iterations
 
-    def going(state: tuple[Run, Array]) -> Array:
-        run = state[0]
-        return (run.status == Status.RUNNING) & (run.count < jnp.minimum(until, first + CHUNK))
+    def goes_on(state: tuple[Run, Array]) -> Array:
+        run, _ = state
+        return (run.status == Status.RUNNING) & (run.iterations < jnp.minimum(until, first + CHUNK))
 
     def iterate(state: tuple[Run, Array]) -> tuple[Run, Array]:
-        run, row = step(job, state[0])
-        return run, state[1].at[state[0].count - first].set(row)
+        run, rows = state
+        later, entry = step(job, run)
+        return later, rows.at[run.iterations - first].set(entry.as_rows(jnp))
 
-    rows = jnp.zeros((CHUNK, 2 + len(job.weights)), run.value.dtype)
+    rows = jnp.zeros((CHUNK, row_width(len(job.weights))), run.objective.dtype)
     with jax.default_matmul_precision("highest"):  # Shapes and optimisers multiply matrices too.
-        return jax.lax.while_loop(going, iterate, (run, rows))
+        return jax.lax.while_loop(goes_on, iterate, (run, rows))
 
 
 compiled_advance = jax.jit(advance)

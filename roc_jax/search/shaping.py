@@ -65,6 +65,7 @@ class Shaping(eqx.Module):
     def correcting_freely(self) -> "Shaping":
         """Return the shaping that makes any correction, whatever the shape."""
         other = copy.copy(self)
+        # The module is frozen, and its constructor takes the correction from the shape.
         object.__setattr__(other, "correction", Correction.ANY)
         return other
 
@@ -128,7 +129,8 @@ class Shaping(eqx.Module):
             value, slope = _distance(flat.reshape(guess.shape), self, amplitudes)
             return float(value), np.asarray(slope, float).ravel()
 
-        if distance(guess.ravel())[0] < 1e-9 * amplitudes.size:
+        distance_of_guess, _ = distance(guess.ravel())
+        if distance_of_guess < 1e-9 * amplitudes.size:
             return guess
         options = {"maxiter": 500, "ftol": 1e-13, "gtol": 1e-10}
         fit = scipy.optimize.minimize(

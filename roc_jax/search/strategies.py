@@ -1,6 +1,6 @@
 """When a start stops, and how its weights change."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,6 +15,11 @@ class Stop(eqx.Module):
 
     It no longer gains once its best value has not fallen by the share `gain` in `patience`
     iterations.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> roc.optimize(problem, starts=2, iterations=100, stop=roc.Stop(cost=5e-3)).status
+        'reached'
     """
 
     cost: Any
@@ -36,6 +41,13 @@ class LambdaSchedule(eqx.Module):
     is then below `floor`, the weights of all noises are lowered and the optimiser starts afresh
     from the round's best pulse. They are multiplied by `factor`, or by up to its square if the
     floor is far. The result's history records the weights.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> schedule = roc.LambdaSchedule(floor=0.9999, iterations=20)
+        >>> result = roc.optimize(problem, starts=2, iterations=200, schedule=schedule)
+        >>> bool(result.budget["noiseless"] <= 1e-4)
+        True
     """
 
     floor: Any
@@ -54,14 +66,26 @@ class LambdaSchedule(eqx.Module):
 
     def next_scale(self, scale: Array, noiseless: Array) -> Float[Array, ""]:
         """Return the next factor on the weights. Near an optimum the error goes as its square."""
+        # Aim below the floor, so that one more round is likely to be the last.
         needed = 0.7 * jnp.sqrt((1 - self.floor) / noiseless)
         return scale * needed.clip(self.factor**2, self.factor)
+
+
+class Rung(NamedTuple):
+    """A stage of the race: so many `starts` run up to the iteration `until`."""
+
+    starts: int
+    until: int
 
 
 class Halving(eqx.Module):
     """Drops poor starts early: after `first` iterations, and again each time the count doubles.
 
     Each time the best share `keep` goes on, but never fewer than `least`. `keep=1` drops none.
+
+    Example:
+        >>> roc.Halving(first=50).rungs(starts=8, iterations=150)
+        [Rung(starts=8, until=50), Rung(starts=4, until=100), Rung(starts=2, until=150)]
     """
 
     first: int = eqx.field(static=True)
@@ -74,11 +98,16 @@ class Halving(eqx.Module):
         if self.keep > 1:
             raise ValueError(f"keep must be a share of at most 1, got {keep:g}")
 
-    def rungs(self, starts: int, iterations: int) -> list[tuple[int, int]]:
-        """Return, for each rung, the number of starts in it and the count that they run to."""
-        rungs = [(starts, min(self.first, iterations))]
-        while rungs[-1][1] < iterations:
-            alive, count = rungs[-1]
-            alive = min(alive, max(self.least, int(np.ceil(alive * self.keep))))
-            rungs.append((alive, min(2 * count, iterations)))
+    def rungs(self, starts: int, iterations: int) -> list[Rung]:
+        """Return the stages of a race of so many starts, up to so many iterations."""
+        rungs = [Rung(starts, until=min(self.first, iterations))]
+        while (last := rungs[-1]).until < iterations:
+            kept = max(self.least, int(np.ceil(last.starts * self.keep)))
+            rungs.append(Rung(min(last.starts, kept), until=min(2 * last.until, iterations)))
         return rungs
+
+
+def or_default(value: Any, default: Any, what: str) -> Any:
+    """Return a user's strategy, which must be of the default's class, or else the default."""
+    kind = type(default)
+    return default if value is None else checks.as_instance(value, kind, what, f"a {kind.__name__}")

@@ -13,16 +13,17 @@ from distributed import Client, LocalCluster
 
 import roc_jax as roc
 from roc_jax.engines.dense import running
-from roc_jax.search import executors
+from roc_jax.search.executors import devices as on_devices
+from roc_jax.search.executors import memory
 from roc_jax.search.optimize import job_of
 from roc_jax.search.run import advance, begin
 
 ON_FOUR_DEVICES = """
 import jax, numpy as np, roc_jax as roc
 from devices import qubit
-from roc_jax.search import executors
+from roc_jax.search.executors import devices as on_devices
 
-shardings, original = [], executors.sharded_advance
+shardings, original = [], on_devices.sharded_advance
 def watched(mesh):
     def run(*arguments):
         later, rows = original(mesh)(*arguments)
@@ -31,7 +32,7 @@ def watched(mesh):
         return later, rows
     run.lower = original(mesh).lower
     return run
-executors.sharded_advance = watched
+on_devices.sharded_advance = watched
 batched = roc.optimize(qubit(), starts=7, iterations=8)
 alone = roc.optimize(qubit(), starts=7, iterations=8, executor=roc.Threads())
 assert set(shardings) == {4}, shardings
@@ -122,15 +123,15 @@ def test_cluster_without_a_worker_says_so_and_hears_the_first_ctrl_c():
 
 
 def test_batch_shrinks_to_fit_the_memory(monkeypatch):
-    problem, sizes, stacked = qubit(noise=[], slices=6), [], executors._stacked
+    problem, sizes, stacked = qubit(noise=[], slices=6), [], on_devices._stacked
     monkeypatch.setattr(
-        executors, "_stacked", lambda runs: sizes.append(len(runs)) or stacked(runs)
+        on_devices, "_stacked", lambda runs: sizes.append(len(runs)) or stacked(runs)
     )
-    monkeypatch.setattr(executors, "_working_memory", lambda program: 8e9)  # For all 8 starts.
-    monkeypatch.setattr(executors, "installed_memory", lambda: 3e9)
+    monkeypatch.setattr(memory, "needed_by", lambda program: 8e9)  # For all 8 starts.
+    monkeypatch.setattr(memory, "installed_memory", lambda: 3e9)
     roc.optimize(problem, starts=8, iterations=20, executor=roc.Devices())
     assert set(sizes[1:]) == {2}
-    monkeypatch.setattr(executors, "installed_memory", lambda: 5e8)
+    monkeypatch.setattr(memory, "installed_memory", lambda: 5e8)
     with pytest.raises(ValueError, match="one start would need about 1 GB"):
         roc.optimize(problem, starts=8, iterations=20, executor=roc.Devices())
 

@@ -60,6 +60,8 @@ def to_openqasm(
         >>> problem = roc.models.qubit(slices=25)
         >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
         >>> program = roc.to_openqasm(problem, pulse, [3], frequencies_hz={"x": 5.1e9})
+        >>> "defcal robust_gate $3" in program
+        True
     """
     amplitudes = np.asarray(known_amplitudes(problem, pulse))
     if problem.time_unit is None:

@@ -22,6 +22,13 @@ def to_qutip(problem: Problem, pulse: Pulse | Any, dims: Sequence[int] | None = 
     The amplitudes are held over each step, not interpolated. The gate ends at
     `problem.steps * problem.step`. Give the solver the option `max_step=problem.step`, or it may
     step over a part of the pulse. `dims` are the sizes of the tensor factors.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> hamiltonian = roc.to_qutip(problem, pulse)
+        >>> round(float(hamiltonian(5.0).norm() / (2 * np.pi)), 4)  # The Rabi frequency in GHz.
+        0.01
     """
     try:
         import qutip

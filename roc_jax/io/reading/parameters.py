@@ -50,6 +50,10 @@ _SPECTRUM = """
 # file = "spectrum.csv"
 # sided = "one"
 """
+# An entry under `Args:` in a docstring: the name, and its text with any further lines.
+_ARGUMENT_NOTE = re.compile(r"^    (\w+): (.*(?:\n {8}.*)*)", re.MULTILINE)
+# The "_ns" of "duration_ns" in a model's error, since a file's keys go without it.
+_UNIT_SUFFIX = re.compile(rf"(?<=\w)_({'|'.join(_SUFFIXES)})\b(?!')")
 
 
 def _keys(model: Callable) -> dict[str, tuple[inspect.Parameter, str | None]]:
@@ -65,7 +69,7 @@ def starter(name: str) -> str:
     """Return a commented file that holds a model's defaults."""
     checks.check_known([name], MODELS, "starter", "model")
     summary, arguments = (inspect.getdoc(MODELS[name]) or "").split("Args:")
-    notes = dict(re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", arguments, re.MULTILINE))
+    notes = dict(_ARGUMENT_NOTE.findall(arguments))
 
     def comment(text: str) -> str:
         return textwrap.fill(
@@ -96,7 +100,15 @@ def starter(name: str) -> str:
 
 
 def read_problem(path: PathLike) -> Problem:
-    """Build the problem that a TOML file describes. `roc-jax starter MODEL` prints such a file."""
+    """Build the problem that a TOML file describes. `roc-jax starter MODEL` prints such a file.
+
+    Example:
+        >>> with open("gate.toml", "w") as file:
+        ...     print('model = "qubit"', 'duration = "0.3 us"', sep="\\n", file=file)
+        >>> problem = roc.read_problem("gate.toml")
+        >>> float(problem.duration), problem.time_unit
+        (300.0, 'ns')
+    """
     text = read_text(path)
     try:
         return _problem(tomllib.loads(text.replace("\xa0", " ")), Path(path).parent)
@@ -104,7 +116,7 @@ def read_problem(path: PathLike) -> Problem:
         hint = 'A value with a unit needs straight quotes, as in duration = "22 ns".'
         raise ValueError(f"{path} is not valid TOML: {error}. {hint}") from None
     except (ValueError, TypeError) as error:
-        message = re.sub(rf"(?<=\w)_({'|'.join(_SUFFIXES)})\b(?!')", "", str(error))
+        message = _UNIT_SUFFIX.sub("", str(error))
         raise ValueError(f"{path}: {message}") from None
 
 

@@ -1,24 +1,25 @@
 """Pulses as CSV: a header, then each slice's start time and amplitudes in ordinary frequency."""
 
-import csv
-import io
 import re
-from typing import Any
 
 import numpy as np
 
-from ...analysis.budget import known_amplitudes
 from ...problem import checks
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
-from ..files import PathLike, write_atomically
+from ..files import PathLike
 from . import units
 from .table import NumberTable, read_table
 
 _UNNAMED = {"cycles_per_time": 2 * np.pi, "rad_per_time": 1.0}
+# The 2π of a name such as "Ω/2π", which marks an ordinary frequency.
+_TWO_PI = re.compile(r"2\s*\*?\s*(π|pi)")
+# What a column may add to a control's name: "/2π" and punctuation.
+_DECORATION = re.compile(r"/\(?2\s*\*?\s*(π|pi)\)?|[\W_]")
 
 
-def _header(problem: Problem) -> list[str]:
+def header_of(problem: Problem) -> list[str]:
+    """Return the header that `write_pulse` gives a problem's pulses."""
     unit = problem.time_unit
     frequency = units.FREQUENCY_UNITS[unit] if unit else "cycles_per_time"
     # An apostrophe keeps a spreadsheet from running a name as a formula.
@@ -26,21 +27,17 @@ def _header(problem: Problem) -> list[str]:
     return [f"time_{unit}" if unit else "time", *(f"{name}_{frequency}" for name in names)]
 
 
-def write_pulse(path: PathLike, problem: Problem, pulse: Any, *, overwrite: bool = False) -> None:
-    """Write a pulse as CSV, with its amplitudes divided by 2π and the units in the header."""
-    pulse, text = Pulse(known_amplitudes(problem, pulse), problem.duration), io.StringIO()
-    header = _header(problem)
-    risky = any(re.search(r"[;\t]", name) for name in header)
-    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL if risky else 0).writerow(header)
-    for time, row in zip(pulse.times, (pulse.amplitudes / (2 * np.pi) + 0.0).tolist(), strict=True):
-        text.write(",".join([f"{time:.14g}", *map(repr, row)]) + "\n")
-    write_atomically(path, text.getvalue(), overwrite)
-
-
 def read_pulse(path: PathLike, problem: Problem) -> Pulse:
     """Read a pulse for a problem, from a table of start times and amplitudes in any units.
 
     The times must be the problem's own. Nothing is interpolated, and nothing is guessed.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
+        >>> roc.write_pulse("pulse.csv", problem, pulse)
+        >>> np.allclose(roc.read_pulse("pulse.csv", problem).amplitudes, pulse.amplitudes)
+        True
     """
     checks.as_instance(problem, Problem, "problem", "a Problem")
     table = read_table(path)
@@ -51,7 +48,7 @@ def read_pulse(path: PathLike, problem: Problem) -> Pulse:
 
 
 def _pulse(table: NumberTable, problem: Problem) -> Pulse:
-    expected, unit = _header(problem), problem.time_unit
+    expected, unit = header_of(problem), problem.time_unit
     if len(table.header) != len(expected):
         raise ValueError(f"it has the columns {table.header}, but the problem needs {expected}")
     columns = [units.split_header(cell) for cell in table.header]
@@ -78,7 +75,7 @@ def _factor(name: str, given: str, unit: str | None, clock: bool) -> float:
         return _UNNAMED[given.lower()]
     if not given:
         raise ValueError("it has none")
-    if "rad" in given.lower() and re.search(r"2\s*\*?\s*(π|pi)", name.lower()):
+    if "rad" in given.lower() and _TWO_PI.search(name.lower()):
         raise ValueError("an amplitude over 2π is not in radians")
     return units.factor(given, unit if clock else f"rad/{unit}")
 
@@ -87,7 +84,7 @@ def _order(found: list[str], names: tuple[str, ...]) -> list[int]:
     """Return the column of each control: by name, or else in order if no name contradicts that."""
 
     def loose(name: str) -> str:
-        return re.sub(r"/\(?2\s*\*?\s*(π|pi)\)?|[\W_]", "", name.casefold())
+        return _DECORATION.sub("", name.casefold())
 
     for spelling in (lambda name: name.strip("' "), loose):
         columns, wanted = list(map(spelling, found)), list(map(spelling, names))

@@ -14,6 +14,12 @@ from .table import NumberTable, read_table
 from .unit_names import AmbiguousUnit
 
 _FRACTIONS = {"1": 1.0, "%": 1e-2, "ppm": 1e-6}
+# The noise's unit over the root of the bandwidth's: "Hz/√Hz", "V/sqrt(Hz)" or "V/rtHz".
+_AMPLITUDE_DENSITY = re.compile(r"\(?(.+?)\)?/(?:√|sqrt|rt)\(?(\w+)\)?", re.IGNORECASE)
+# Its square over the bandwidth's: "Hz^2/Hz", "(rad/s)**2/Hz", or "1/Hz" for a fraction.
+_POWER_DENSITY = re.compile(r"(?:\(?(.+?)\)?(?:\^|\*\*)?2|1)/\(?([\w/]+)\)?")
+# The square that is left above the bar when "rad^2/s^2" has lost its last one.
+_INNER_SQUARE = re.compile(r"\^?2/")
 
 
 class _DensityUnit(NamedTuple):
@@ -36,6 +42,12 @@ def read_spectrum(
 
     Without a `sensitivity`, the table's `quantity` records whether it is a frequency's or a
     fraction's.
+
+    Example:
+        >>> rows = [[1e3, 400.0], [1e4, 40.0], [1e5, 4.0]]
+        >>> np.savetxt("noise.csv", rows, delimiter=",", header="f (Hz),S (Hz^2/Hz)")
+        >>> roc.read_spectrum("noise.csv", "ns", sided="one").quantity
+        'frequency'
     """
     time_unit = "us" if time_unit in ("µs", "μs") else time_unit
     checks.check_known([time_unit], units.FREQUENCY_UNITS, "time_unit", "unit")
@@ -107,8 +119,8 @@ def _density(unit: str) -> _DensityUnit | None:
     """Take apart a unit such as Hz²/Hz or Hz/√Hz. Return `None` if it is no density."""
     plain = unicodedata.normalize("NFKC", unit)
     plain = re.sub("_per_", "/", plain, flags=re.IGNORECASE).replace(" ", "")
-    if match := re.fullmatch(r"\(?(.+?)\)?/(?:√|sqrt|rt)\(?(\w+)\)?", plain, re.IGNORECASE):
+    if match := _AMPLITUDE_DENSITY.fullmatch(plain):
         return _DensityUnit(match[1], match[2], power=2)
-    if match := re.fullmatch(r"(?:\(?(.+?)\)?(?:\^|\*\*)?2|1)/\(?([\w/]+)\)?", plain):
-        return _DensityUnit(re.sub(r"\^?2/", "/", match[1] or "1"), match[2], power=1)
+    if match := _POWER_DENSITY.fullmatch(plain):
+        return _DensityUnit(_INNER_SQUARE.sub("/", match[1] or "1"), match[2], power=1)
     return None

@@ -8,15 +8,31 @@ import numpy as np
 from jaxtyping import Float
 
 from ..files import PathLike, read_text
+from .units import DECIMALS_OR_THOUSANDS
 
+# A number with a decimal point or comma. Fortran writes its exponent with a D.
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
 _SEPARATORS = " \t,;|\"'"
 # A spreadsheet's error, such as #N/A or #DIV/0!, is a faulty cell and starts no comment.
 _HASH = r"#(?!(?:N/A|NV|[A-ZÀ-Ý¡¿/0]+[!?])(?:$|[\s,;|\"']))"
+# The start of a comment, as Python, MATLAB, C, Touchstone and Markdown mark it.
 _COMMENT = re.compile(rf"""[\s"']*({_HASH}#*|%+|//|!|```)""")
+# A unit of time or frequency alone in its cell, which marks a line of units below the names.
 _UNIT = re.compile(r"[(\[]?\s*([fpnuµμm]?s(ec)?|[kmgt]?hz|.?rad/.?s)\s*[)\]]?", re.IGNORECASE)
 _PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # From full-width forms.
+# Any run of separators, for as long as the file's own is not known.
+_BETWEEN_CELLS = re.compile(f"[{_SEPARATORS}]+")
+# A digit before any text, perhaps after empty cells and a sign.
+_STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[+-]?[.,]?\d""")
+# Only blanks between two numbers, so that any comma must be a decimal one.
+_SPACE_BETWEEN_NUMBERS = re.compile(r"""[\d."']\s+["']?[+-]?[.,]?\d""")
+# What parts the names of aligned columns, which may hold single spaces.
+_WIDE_GAP = re.compile(r"\s{2,}|\t")
+# One word, with any unit that follows it: "t / ns", "S (Hz)" or "f [Hz]".
+_WORD_WITH_UNIT = re.compile(r"[^\s(\[]+(?:\s*/\s*\S+|\s*\(.*\)(?=$)|\s*\[[^\]]*\])*")
+# Several words up to a closing bracket: "start time (ns)".
+_UP_TO_BRACKET = re.compile(r"\S.*?[)\]](?=\s|$)")
 
 
 class NumberTable(NamedTuple):
@@ -39,14 +55,14 @@ class _Unreadable(Exception):
 
 
 def _is_data(line: str) -> bool:
-    cells = re.split(f"[{_SEPARATORS}]+", line.strip(_SEPARATORS))
+    cells = _BETWEEN_CELLS.split(line.strip(_SEPARATORS))
     return len(cells) > 1 and all(map(_NUMBER.fullmatch, cells))
 
 
 def _is_faulty_data(line: str) -> bool:
     """Whether a line starts or ends as a row of numbers does."""
-    last_cell = re.split(f"[{_SEPARATORS}]+", line.strip(_SEPARATORS))[-1]
-    starts_with_number = re.match(r"""[\s"',;|]*[+-]?[.,]?\d""", line)
+    last_cell = _BETWEEN_CELLS.split(line.strip(_SEPARATORS))[-1]
+    starts_with_number = _STARTS_WITH_NUMBER.match(line)
     return not _COMMENT.match(line) and bool(starts_with_number or _NUMBER.fullmatch(last_cell))
 
 
@@ -92,7 +108,7 @@ def _delimiter(lines: list[str]) -> str:
     for delimiter in ";|":
         if any(delimiter in line for line in sample):
             return delimiter
-    if any(re.search(r"""[\d."']\s+["']?[+-]?[.,]?\d""", line) for line in sample):
+    if any(_SPACE_BETWEEN_NUMBERS.search(line) for line in sample):
         return "\t" if all("\t" in line for line in sample[:2]) else " "
     return ","
 
@@ -111,10 +127,10 @@ def _header(above: list[str], delimiter: str, row: list[str]) -> list[str]:
     for line in plain[-2:] + commented:
         cells = _cells(line, delimiter)
         if delimiter in " \t" and len(cells) != len(row) and '"' not in line:
-            cells = re.split(r"\s{2,}|\t", line.strip())
+            cells = _WIDE_GAP.split(line.strip())
             if len(cells) != width:  # Single spaces: a bracket belongs to the word before it.
-                cells = re.findall(r"[^\s(\[]+(?:\s*/\s*\S+|\s*\(.*\)(?=$)|\s*\[[^\]]*\])*", line)
-                bracketed = re.findall(r"\S.*?[)\]](?=\s|$)", line)
+                cells = _WORD_WITH_UNIT.findall(line)
+                bracketed = _UP_TO_BRACKET.findall(line)
                 cells = bracketed if len(bracketed) == width else cells
         found.append(cells)
     if commented and len(found) > 1 and sum(map(bool, found[-2])) == width:
@@ -135,7 +151,7 @@ def _values(columns: list[list[str]]) -> Float[np.ndarray, "rows columns"]:
     commas = [cell for cell in cells if "," in cell]
     if commas and any("." in cell for cell in cells):
         raise _Unreadable(f"it mixes decimal points with commas, as in {commas[0]!r}")
-    if commas and all(re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", cell) for cell in commas):
+    if commas and all(DECIMALS_OR_THOUSANDS.fullmatch(cell) for cell in commas):
         raise _Unreadable(f"the comma in {commas[0]!r} may mark decimals or thousands: use a point")
     plain = str.maketrans(",dD", ".ee")
     values = np.array([float(cell.translate(plain)) for cell in cells]).reshape(len(columns), -1).T

@@ -26,6 +26,8 @@ _PREFIXES = {"f": "femto", "n": "nano", "u": "micro", "k": "kilo", "g": "giga", 
 _PREFIXES_BY_CASE = {"m": "milli", "M": "mega", "p": "pico", "P": "peta"}
 _FULL_PREFIXES = ("", *_PREFIXES.values(), *_PREFIXES_BY_CASE.values())
 _GREEK_MU, _GREEK_CAPITAL_MU = "\u03bc", "\u039c"
+# The ways to write a division: "rad_per_s", "rad per s" and "rad / s".
+_FRACTION_BAR = re.compile(r"[_ ]per[_ ]| ?/ ?", re.IGNORECASE)
 
 
 class AmbiguousUnit(ValueError):
@@ -42,7 +44,7 @@ def full_name(text: str, expect_mega: bool = False) -> str:
     `expect_mega` settles a frequency that has lost its case, such as "mhz" or "MHZ".
     """
     plain = unicodedata.normalize("NFKC", text).replace(_GREEK_MU, "u").strip()
-    plain = re.sub(r"[_ ]per[_ ]| ?/ ?", "/", plain, flags=re.IGNORECASE)
+    plain = _FRACTION_BAR.sub("/", plain)
     if name := _single_name(plain, expect_mega, is_rate=False):
         return name
     above, _, below = plain.partition("/")

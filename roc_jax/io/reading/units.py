@@ -10,6 +10,26 @@ import numpy as np
 from .unit_names import AmbiguousUnit, full_name
 
 FREQUENCY_UNITS = {"s": "Hz", "ms": "kHz", "us": "MHz", "ns": "GHz", "ps": "THz", "fs": "PHz"}
+# A number such as "1,250", which is a thousand times larger in English than in German.
+DECIMALS_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# Pint's name of hertz with any prefix. A plain 1/s does not say whether it is angular.
+_HERTZ = re.compile(r"[a-z]*hertz")
+# A number, and whatever follows it.
+_NUMBER_AND_UNIT = re.compile(r"\s*([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?)\s*(.*?)\s*")
+# The ways to write a column's name and then its unit. The first that fits is taken.
+_NAME_AND_UNIT = (
+    # An angle per time, whose bar does not part the name from the unit.
+    r"(.*?)\s*(?:\s+in\s+|[_/ ,:])\s*"
+    r"([a-z]{0,5}(?:rad(?:ian)?|deg(?:ree)?|cycle|turn)s?(?: ?/ ?|[_ ]per[_ ])\w+)",
+    # "u_Hz2_per_Hz"
+    r"(.*)[_ ]([^_ ]+_per_[^_ ]+)",
+    # "time [ns]"
+    r"(.*?)\s*\[([^\[\]]*)\]",
+    # "time (ns)", with one more level of brackets allowed inside
+    r"(.*?)\s*\(((?:[^()]|\([^()]*\))*)\)",
+    # "time in ns", "time_ns" or "t/ns": the last word is the unit
+    r"(.*?)(?:\s+in\s+|\s*[_/ ,:]\s*)([^_/ ,:]+)",
+)
 
 
 @functools.cache
@@ -34,7 +54,7 @@ def is_time(text: str) -> bool:
 
 def _in_hertz(unit: Any, text: str) -> float:
     root = (1.0 * unit).to_root_units()
-    if re.fullmatch(r"[a-z]*hertz", str(unit)):
+    if _HERTZ.fullmatch(str(unit)):
         return float(root.magnitude)
     if root.units == _registry().Unit("radian/second"):
         return float(root.magnitude / (2 * np.pi))
@@ -59,29 +79,20 @@ def factor(text: str, wanted: str) -> float:
 def quantity(text: str, wanted: str) -> float:
     """Return a number with its unit, such as "7.5 GHz", in the `wanted` unit."""
     plain = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
-    match = re.fullmatch(r"\s*([+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?)\s*(.*?)\s*", plain)
+    match = _NUMBER_AND_UNIT.fullmatch(plain)
     if not match:
         raise ValueError(f'{text[:40]!r} is not a number with a unit, such as "1.5 {wanted}"')
     number, unit = match.groups()
     if not unit:
         raise ValueError(f'its unit is missing: write, for instance, "{number} {wanted}"')
-    if re.fullmatch(r"[+-]?[1-9]\d{0,2},\d{3}", number):
+    if DECIMALS_OR_THOUSANDS.fullmatch(number):
         raise ValueError(f"the comma in {text!r} may mark decimals or thousands: use a point")
     return float(f"{float(number.replace(',', '.')) * factor(unit, wanted):.16g}")
 
 
 def split_header(cell: str) -> tuple[str, str]:
     """Return the name and the unit of a column, such as "Time (µs)", "t/ns" or "u_GHz"."""
-    patterns = (
-        # An angle per time, whose bar does not part the name from the unit.
-        r"(.*?)\s*(?:\s+in\s+|[_/ ,:])\s*"
-        r"([a-z]{0,5}(?:rad(?:ian)?|deg(?:ree)?|cycle|turn)s?(?: ?/ ?|[_ ]per[_ ])\w+)",
-        r"(.*)[_ ]([^_ ]+_per_[^_ ]+)",
-        r"(.*?)\s*\[([^\[\]]*)\]",
-        r"(.*?)\s*\(((?:[^()]|\([^()]*\))*)\)",
-        r"(.*?)(?:\s+in\s+|\s*[_/ ,:]\s*)([^_/ ,:]+)",
-    )
-    for pattern in patterns:
+    for pattern in _NAME_AND_UNIT:
         if match := re.fullmatch(pattern, cell.strip()[:300], re.IGNORECASE):
             return match[1].strip(), match[2].strip()
     return cell.strip(), ""

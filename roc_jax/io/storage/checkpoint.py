@@ -7,7 +7,8 @@ import warnings
 from collections.abc import Callable
 
 from ...problem import checks
-from ...search.race import AbstractStore, ForeignSearch, Progress, Stored, state_of
+from ...search.callbacks import Progress
+from ...search.stores import AbstractStore, ForeignSearch, Stored, state_of
 from ..files import PathLike
 from .archive import blaming, read_archive, write_archive
 
@@ -19,6 +20,14 @@ class Checkpoint(AbstractStore):
 
     If the file exists, the search goes on from it and ends with the pulse that it would have found
     without a break. The checkpoint of another search is refused, unless `overwrite` is set.
+
+    Example:
+        >>> problem = roc.models.qubit(slices=25)
+        >>> settings = {"starts": 2, "iterations": 100, "callbacks": [roc.Checkpoint("search.roc")]}
+        >>> first = roc.optimize(problem, **settings)
+        >>> resumed = roc.optimize(problem, **settings)  # It finds the work done.
+        >>> np.array_equal(resumed.pulse.amplitudes, first.pulse.amplitudes)
+        True
     """
 
     def __init__(self, path: PathLike, every: float = 5.0, *, overwrite: bool = False) -> None:
@@ -57,6 +66,7 @@ class Checkpoint(AbstractStore):
         if time.monotonic() >= self._due:
             began = time.monotonic()
             self.close(progress)
+            # On a slow disk, writing still takes no more than a twentieth of the time.
             self._due = began + max(self.every, 20 * (time.monotonic() - began))
 
     def close(self, progress: Progress) -> None:

@@ -32,7 +32,15 @@ def _check_from_data(data: dict) -> Verification:
 
 
 def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
-    """Write a result with its problem, atomically. The file holds data only, and no code."""
+    """Write a result with its problem, atomically. The file holds data only, and no code.
+
+    Example:
+        >>> result = roc.optimize(roc.models.qubit(slices=25), starts=2, iterations=100)
+        >>> roc.save("result.roc", result)
+        >>> roc.save("result.roc", result)
+        Traceback (most recent call last):
+        FileExistsError: result.roc exists already: pass overwrite=True to replace it
+    """
     checks.as_instance(result, Result, "result", "a Result")
     amplitudes = result.pulse.amplitudes
     parts = _fields(result) | {
@@ -49,7 +57,14 @@ def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
 
 
 def load(path: PathLike) -> Result:
-    """Read a result that `save` wrote, in this release or in an earlier one."""
+    """Read a result that `save` wrote, in this release or in an earlier one.
+
+    Example:
+        >>> result = roc.optimize(roc.models.qubit(slices=25), starts=2, iterations=100)
+        >>> roc.save("result.roc", result)
+        >>> np.array_equal(roc.load("result.roc").pulse.amplitudes, result.pulse.amplitudes)
+        True
+    """
     document, arrays = read_archive(path, "result", VERSION)
     with blaming(path, "result"):
         parts = {name: decode(value, arrays) for name, value in document["result"].items()}

@@ -40,6 +40,7 @@ class OptaxOptimizer(AbstractOptimizer):
         if jnp.shape(step) != trial.shape:
             raise ValueError("it takes a batch of gradients")
         later = _with_plain_keys(later)
+        # A compiled loop needs each leaf to keep its type from one iteration to the next.
         later = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), later, state)
         return later, trial + step, ~jnp.isfinite(value)
 
@@ -58,9 +59,10 @@ def _one_step(optimizer: AbstractOptimizer, parameters: Parameters) -> Any:
     def parabola(at: Parameters) -> Scalar:
         return jnp.sum(at**2)
 
-    def iterate(_: int, carried: tuple[Any, Parameters]) -> tuple[Any, Parameters]:
+    def iterate(index: int, carried: tuple[Any, Parameters]) -> tuple[Any, Parameters]:
         state, trial = carried
-        return optimizer.update(state, trial, parabola(trial), 2 * trial, parabola)[:2]
+        state, trial, _ = optimizer.update(state, trial, parabola(trial), 2 * trial, parabola)
+        return state, trial
 
     return jax.lax.fori_loop(0, 2, iterate, (optimizer.init(parameters), parameters))
 

@@ -1,0 +1,25 @@
+"""How many iterations a chunk takes. That changes when a search can stop, but never its pulse."""
+
+from typing import Any
+
+import numpy as np
+
+from ..run import CHUNK
+
+
+class Pace:
+    """Sizes chunks to take about a second, so that progress shows and an interrupt is heard.
+
+    Slow iterations get up to four seconds, since each chunk maps its working memory anew.
+    """
+
+    def __init__(self) -> None:
+        self.iterations = 1
+
+    def until(self, count: Any, end: int) -> np.ndarray:
+        return np.asarray(min(end, int(count) + self.iterations))
+
+    def learn(self, iterations: int, seconds: float) -> None:
+        rate = iterations / seconds
+        if_slow = min(4 * rate, 8)
+        self.iterations = int(np.clip(max(rate, if_slow), 1, CHUNK))

@@ -1,0 +1,41 @@
+"""Starts on the threads of one process, which run side by side inside compiled code."""
+
+import concurrent.futures
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from ...problem import checks
+from ...problem.size import cores, installed_memory
+from ..job import Job
+from ..run import Run, compiled_advance
+from . import memory
+from .base import AbstractExecutor, Chunk, Runner
+from .pool import pooled_runner, run_chunk
+
+
+class Threads(AbstractExecutor):
+    """Runs one start on each of `workers` threads: by default, one for each core."""
+
+    def __init__(self, workers: int | None = None) -> None:
+        self.workers = checks.as_count(cores() if workers is None else workers, "workers")
+
+    @contextlib.contextmanager
+    def open(self, job: Job) -> Iterator[Runner]:
+        job = jax.device_put(job)
+        with concurrent.futures.ThreadPoolExecutor(self.workers) as pool:
+            width = 0
+            threaded = pooled_runner(pool, job, lambda: width)
+
+            def runner(runs: dict[int, Run], until: int) -> Iterator[Chunk | None]:
+                nonlocal width
+                if runs and not width:  # Compile once, and not in every thread.
+                    example = next(iter(runs.values())), np.asarray(0)
+                    each = memory.needed_by(compiled_advance.lower(job, *example))
+                    width = memory.starts_that_fit(self.workers, each, installed_memory())
+                    run_chunk(job, *example)
+                return threaded(runs, until)
+
+            yield runner
