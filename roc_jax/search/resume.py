@@ -31,11 +31,12 @@ def identity_of(race: Race, problem: Problem, seed: int, engine: Any) -> Identit
     fields = _given_fields(problem)
     fields.pop("proposal", None)
     digest = getattr(job.optimizer, "digest", "")  # An Optax optimiser is known by its code.
+    view = job.terms.view.name.lower()  # As stored checkpoints spell it.
     settings = {
         "seed": seed,
         "starts and iterations": race.rungs,
         "problem": [fields, _numeric(behaviour_of(problem))],
-        "objective": [job.terms.view.name, job.names, job.weights.tolist(), job.factors.tolist()],
+        "objective": [view, job.names, job.weights.tolist(), job.factors.tolist()],
         "optimizer": "Optax" if digest else job.optimizer,
         "stop": job.stop,
         "schedule": job.schedule,
