@@ -1,4 +1,4 @@
-"""Keeping XLA's compiler for CPUs from fusing what is faster apart."""
+"""Keeping XLA's compiler for CPUs from fusing what is faster in separate loops."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,9 +14,14 @@ def unfused(function: Callable[..., Any], *operands: Any) -> Any:
     XLA fuses a cheap operation into each of its readers and redoes it there, often without vectors
     and at a tenth of the speed. It cannot fuse across a condition whose value it does not know.
     """
-    function, true = jax.jit(function), np.bool_(True)
+    function = jax.jit(function)  # So that the shapes and the call share one trace.
     shapes = function.eval_shape(*operands)
-    always = jax.lax.platform_dependent(true, cpu=jax.lax.optimization_barrier, default=jnp.asarray)
-    return jax.lax.cond(
-        always, function, lambda *_: jax.tree.map(jnp.zeros_like, shapes), *operands
+
+    def never_taken(*_: Any) -> Any:
+        return jax.tree.map(jnp.zeros_like, shapes)
+
+    # The barrier hides the value on a CPU. Elsewhere the compiler sees it, and drops the condition.
+    always = jax.lax.platform_dependent(
+        np.bool_(True), cpu=jax.lax.optimization_barrier, default=jnp.asarray
     )
+    return jax.lax.cond(always, function, never_taken, *operands)

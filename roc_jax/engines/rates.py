@@ -1,4 +1,8 @@
-"""How fast a task's states and noise operators turn, for amplitudes within reach."""
+"""How fast a task's states and noise operators turn, for amplitudes within reach.
+
+In the eigenbasis of a step's Hamiltonian, Ẽᵢⱼ(s) = Eᵢⱼ exp(i (λᵢ − λⱼ) s). These Bohr frequencies
+decide how finely an engine must resolve a step (docs/method.md, "One step"). All are per step.
+"""
 
 import itertools
 
@@ -11,12 +15,15 @@ from .task import NoiseIntegral, Reach, Source, Task
 
 def corners(task: Task, reach: Reach, count: int) -> Float[np.ndarray, "n controls"]:
     """Return up to `count` extreme amplitudes. A carrier gives its control both signs."""
-    running = np.array([bool(control.frequency) for control in task.controls])
-    ends = np.where(running, np.outer([-1, 1], reach.largest), reach)
-    if 2 ** len(running) <= count:
-        return np.array(list(itertools.product(*ends.T)))
-    sides = np.random.default_rng(0).integers(2, size=(count, len(running)))
-    return np.where(np.r_[[~running | running], sides[1:]], ends[1], ends[0])
+    has_carrier = np.array([bool(control.frequency) for control in task.controls])
+    lower = np.where(has_carrier, -reach.largest, reach.lower)
+    upper = np.where(has_carrier, reach.largest, reach.upper)
+    if 2 ** len(task.controls) <= count:
+        return np.array(list(itertools.product(*zip(lower, upper, strict=True))))
+    # There are too many: take that of all upper ends, and a sample that is the same each time.
+    is_upper = np.random.default_rng(0).integers(2, size=(count, len(task.controls)))
+    is_upper[0] = 1
+    return np.where(is_upper, upper, lower)
 
 
 def energy_range(task: Task, reach: Reach) -> tuple[float, float]:
@@ -27,8 +34,9 @@ def energy_range(task: Task, reach: Reach) -> tuple[float, float]:
         points = corners(task, reach, 8) * scale
         energies = np.linalg.eigvalsh(task.drift + np.tensordot(points, matrices, 1))
         return energies.min(), energies.max()
-    energies, swing = np.linalg.eigvalsh(task.drift), reach.largest.sum()
-    return energies[0] - swing, energies[-1] + swing
+    # Each control has norm one, so it moves an eigenvalue by at most its angle.
+    energies, shift = np.linalg.eigvalsh(task.drift), reach.largest.sum()
+    return energies[0] - shift, energies[-1] + shift
 
 
 def bohr_frequencies(task: Task, reach: Reach, source: Source) -> tuple[np.ndarray, np.ndarray]:
@@ -37,45 +45,55 @@ def bohr_frequencies(task: Task, reach: Reach, source: Source) -> tuple[np.ndarr
     points = corners(task, reach, 16 if len(task.drift) <= 64 else 2)
     sidebands = 2 * max(abs(control.frequency) for control in task.controls)
     frequencies, weights = [], []
+    # A matrix element may vanish just at the corners, so two generic points inside are added.
     for point in (*points, *(0.37 * points[:2])):
         energies, basis = np.linalg.eigh(task.drift + np.tensordot(point, matrices, 1))
-        for term in source:
-            elements = basis.conj().T @ term.matrix @ basis
-            weights.append(abs(elements - np.eye(len(basis)) * elements.diagonal().mean()) ** 2)
-            frequencies.append(abs(energies[:, None] - energies) + abs(term.frequency) + sidebands)
+        gaps = abs(energies[:, None] - energies)
+        for operator in source:
+            elements = basis.conj().T @ operator.matrix @ basis
+            # A multiple of the identity is only a global phase.
+            traceless = elements - np.eye(len(basis)) * elements.diagonal().mean()
+            weights.append(abs(traceless) ** 2)
+            frequencies.append(gaps + abs(operator.frequency) + sidebands)
     weight = np.ravel(weights)
-    kept = weight >= 1e-10 * weight.max()
-    return np.ravel(frequencies)[kept], weight[kept] / (weight.sum() or 1.0)
+    significant = weight >= 1e-10 * weight.max()
+    return np.ravel(frequencies)[significant], weight[significant] / (weight.sum() or 1.0)
 
 
-def top_frequency(task: Task, reach: Reach, channel: NoiseIntegral) -> float:
-    """Return the highest frequency at which a channel's noise is felt."""
-    sources = (task.sources[index] for index in channel.sources)
-    return max(bohr_frequencies(task, reach, source)[0].max() for source in sources)
+def top_frequency(task: Task, reach: Reach, integral: NoiseIntegral) -> float:
+    """Return the highest frequency at which an integral's noise is felt."""
+    sources = (task.sources[index] for index in integral.sources)
+    spectra = (bohr_frequencies(task, reach, source) for source in sources)
+    return max(frequencies.max() for frequencies, _ in spectra)
 
 
-def channel_moments(task: Task, reach: Reach, channel: NoiseIntegral) -> int:
-    """Return the number of Legendre moments per step that give a channel to well within 1 %.
+def channel_moments(task: Task, reach: Reach, integral: NoiseIntegral) -> int:
+    """Return the number of Legendre moments per step that give an integral to well within 1 %.
 
     What is lost is the product of what the moments miss of the operator and of the noise. So a slow
     noise needs few, and a noise with a peak above the operator's own frequencies needs many.
     """
-    terms = tuple(term for index in channel.sources for term in task.sources[index])
-    frequencies, weights = bohr_frequencies(task, reach, terms)
+    operators = tuple(each for index in integral.sources for each in task.sources[index])
+    frequencies, weights = bohr_frequencies(task, reach, operators)
+    # To keep the loop below cheap, neighbours are merged at the highest of their frequencies.
     order = np.argsort(frequencies)
     groups = np.array_split(order, min(len(order), 256))
     frequencies = np.array([frequencies[group[-1]] for group in groups])
     weights = np.array([weights[group].sum() for group in groups])
 
-    spectrum, top = channel.spectrum, frequencies[-1]
+    spectrum, top = integral.spectrum, frequencies[-1]
     knots = np.r_[top / task.step, spectrum.knots()[spectrum.knots() * task.step > top]]
     density = abs(spectrum.profile(knots)).reshape(len(knots), -1).max(1)
-    if density.max() > 2 * density[0] or (spectrum.tones()[0] * task.step > top).any():
+    tones, _ = spectrum.tones()
+    peaks_above_top = density.max() > 2 * density[0] or (tones * task.step > top).any()
+    if peaks_above_top:
         return legendre.moments_for(top, 1e-9)
-    felt = min(top, spectrum.cutoff * task.step)
-    moments = legendre.moments_for(felt, 2e-3)
+    noise_top = min(top, spectrum.cutoff * task.step)
+    moments = legendre.moments_for(noise_top, 2e-3)
     while True:
-        missed = weights @ legendre.unresolved(frequencies, moments)
-        if missed * (1e-2 if task.time_ordered else legendre.unresolved(felt, moments)) <= 1e-6:
+        missed_of_operator = weights @ legendre.unresolved(frequencies, moments)
+        # Time ordering cuts the correlation off at τ = 0, so that even a slow noise is not smooth.
+        missed_of_noise = 1e-2 if task.time_ordered else legendre.unresolved(noise_top, moments)
+        if missed_of_operator * missed_of_noise <= 1e-6:
             return moments
         moments += 1

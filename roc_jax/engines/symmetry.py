@@ -1,6 +1,11 @@
-"""Symmetries, found from the operators alone."""
+"""Symmetries, found from the operators alone.
+
+They are bases Q_b with Q_b† O Q_c = 0 for b ≠ c and every operator O of the task, so that each
+sector evolves by itself (docs/method.md, "Symmetry blocks").
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -16,6 +21,7 @@ def adjoint(matrix: np.ndarray) -> np.ndarray:
 
 
 def unit(matrix: np.ndarray) -> np.ndarray:
+    """Scale to Frobenius norm one, so that one threshold serves for all operators."""
     return matrix / (np.linalg.norm(matrix) or 1.0)
 
 
@@ -38,16 +44,19 @@ def blend(operators: Sequence[Matrix], seed: int = 0) -> Matrix:
     return total + adjoint(total)
 
 
-def _links(operators: Sequence[Matrix], basis: Basis) -> np.ndarray:
+def _matrix_elements(operators: Sequence[Matrix], basis: Basis) -> np.ndarray:
     return np.array([unless_negligible(adjoint(basis) @ unit(each) @ basis) for each in operators])
 
 
 def sectors(operators: Sequence[Matrix]) -> list[Basis]:
     """Return the bases of subspaces that no operator connects, the largest first."""
-    basis = np.linalg.eigh(blend(operators))[1]
-    linked = abs(_links(operators, basis)).max(0) > NEGLIGIBLE
+    # An eigenvector of a generic combination lies in one sector. The sectors are then the
+    # connected parts of the graph whose edges are the operators' matrix elements.
+    basis = np.linalg.eigh(blend(operators)).eigenvectors
+    linked = abs(_matrix_elements(operators, basis)).max(0) > NEGLIGIBLE
     count, labels = scipy.sparse.csgraph.connected_components(linked, directed=False)
-    return sorted((basis[:, labels == label] for label in range(count)), key=lambda b: -b.shape[1])
+    bases = [basis[:, labels == label] for label in range(count)]
+    return sorted(bases, key=lambda sector: -sector.shape[1])
 
 
 def packed(bases: list[Basis]) -> list[Basis]:
@@ -65,30 +74,37 @@ def packed(bases: list[Basis]) -> list[Basis]:
 
 def real_gauge(operators: Sequence[Matrix], basis: Basis) -> Basis | None:
     """Return a basis of the same sector in which all operators are real, if one is found."""
-    local = list(_links(operators, basis))
-    basis = basis @ np.linalg.eigh(blend(local))[1]
-    links = _links(operators, basis)
-    strongest = np.take_along_axis(links, abs(links).argmax(0)[None], 0)[0]
+    local = list(_matrix_elements(operators, basis))
+    basis = basis @ np.linalg.eigh(blend(local)).eigenvectors
+    # Only the phases of these vectors are still free. They can make the elements along a spanning
+    # tree real, and the tree of the strongest elements suffers least from rounding.
+    elements = _matrix_elements(operators, basis)
+    strongest = np.take_along_axis(elements, abs(elements).argmax(0)[None], 0)[0]
     tree = scipy.sparse.csgraph.minimum_spanning_tree(2 - abs(strongest))
-    order, before = scipy.sparse.csgraph.breadth_first_order(tree, 0, directed=False)
-    angles = np.zeros(len(order))
+    order, parent = scipy.sparse.csgraph.breadth_first_order(tree, 0, directed=False)
+    phases = np.zeros(len(order))
     for node in order[1:]:
-        angles[node] = angles[before[node]] - np.angle(strongest[before[node], node])
-    basis = basis * np.exp(1j * angles)
-    return basis if abs(_links(operators, basis).imag).max() < NEGLIGIBLE else None
+        phases[node] = phases[parent[node]] - np.angle(strongest[parent[node], node])
+    basis = basis * np.exp(1j * phases)
+    return basis if abs(_matrix_elements(operators, basis).imag).max() < NEGLIGIBLE else None
 
 
 def bipartition(drift: Matrix, controls: Sequence[Matrix]) -> tuple[Basis, Basis] | None:
     """Return two halves of the space that the drift keeps and every control swaps, if any."""
+    # An even number of controls keeps each half, so the sectors of such products lie in one.
     one, other = blend(controls, 1), blend(controls, 2)
     even = [one @ other, one @ unit(drift) @ other, other @ unit(drift @ drift) @ one]
-    pieces = sectors([drift, *(each for each in even if np.linalg.norm(each) > NEGLIGIBLE)])
-    basis = np.hstack(pieces)
-    member = np.repeat(np.eye(len(pieces)), [piece.shape[1] for piece in pieces], axis=0)
-    linked = member.T @ (abs(_links(controls, basis)).max(0) > NEGLIGIBLE) @ member > 0
+    parts = sectors([drift, *(each for each in even if np.linalg.norm(each) > NEGLIGIBLE)])
+    basis = np.hstack(parts)
+    member = np.repeat(np.eye(len(parts)), [part.shape[1] for part in parts], axis=0)
+    states_linked = abs(_matrix_elements(controls, basis)).max(0) > NEGLIGIBLE
+    linked = member.T @ states_linked @ member > 0
+    # Colour the sectors by the parity of their distance from the first one that they can reach.
     distance = scipy.sparse.csgraph.shortest_path(linked, unweighted=True)
-    odd = distance[np.isfinite(distance).argmax(0), np.arange(len(pieces))] % 2 == 1
-    if (linked & (odd[:, None] == odd)).any() or not odd.any():
+    root = np.isfinite(distance).argmax(0)
+    odd = distance[root, np.arange(len(parts))] % 2 == 1
+    links_within_a_half = linked & (odd[:, None] == odd)
+    if links_within_a_half.any() or not odd.any():
         return None
     side = member @ odd > 0
     return basis[:, ~side], basis[:, side]
@@ -97,13 +113,23 @@ def bipartition(drift: Matrix, controls: Sequence[Matrix]) -> tuple[Basis, Basis
 def padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
     """Stack arrays of different sizes, filled up with zeros."""
     shape = np.max([array.shape for array in arrays], axis=0)
-    fill = (zip(0 * shape, shape - array.shape, strict=True) for array in arrays)
-    return np.array([np.pad(a, list(f)) for a, f in zip(arrays, fill, strict=True)])
+
+    def filled(array: np.ndarray) -> np.ndarray:
+        return np.pad(array, [(0, missing) for missing in shape - array.shape])
+
+    return np.array([filled(array) for array in arrays])
 
 
-def share_of(
-    inputs: Complex[np.ndarray, "d k"], basis: Basis
-) -> tuple[Complex[np.ndarray, "d n"], Complex[np.ndarray, "held k"]]:
+class InputShare(NamedTuple):
+    """A sector's part of the inputs is its first basis states times `to_inputs`."""
+
+    basis: Complex[np.ndarray, "d n"]
+    to_inputs: Complex[np.ndarray, "columns k"]
+
+
+def share_of(inputs: Complex[np.ndarray, "d k"], basis: Basis) -> InputShare:
     """Return a sector's basis with its share of the inputs first, and what they are made of."""
     left, values, right = np.linalg.svd(adjoint(basis) @ inputs)
-    return basis @ left, right[: int((values > 0.5).sum())]
+    # The projector on the inputs keeps each sector, so that each singular value is one or zero.
+    columns = int((values > 0.5).sum())
+    return InputShare(basis=basis @ left, to_inputs=right[:columns])

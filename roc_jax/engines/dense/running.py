@@ -1,8 +1,11 @@
-"""Running products and sums over the steps: one by one on a CPU, and in parallel elsewhere."""
+"""The running product Uₘ₊₁ = Pₘ Uₘ (docs/method.md, "The toggling frame").
 
-import math
+It goes step by step on a CPU, and by doubling on an accelerator, where a long loop of tiny products
+would leave the device idle. Bars mark cotangents, as in `stack.py`.
+"""
+
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,120 +14,131 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Complex
 
 from ..fusion import unfused
-from ..task import Angles, differentiable_once
-from .stack import LARGEST_ELEMENTWISE, Stack, contract, outer_sum
+from ..task import differentiable_once
+from .stack import LARGEST_ELEMENTWISE, Form, Stack, contract, sum_of_outer_products
 
-Step = Complex[Array, "blocks n n"]
-Totals = tuple[Stack, Stack]
-
-
-def _times(left: Step, right: Step) -> Step:
-    return left @ right if left.shape[-1] > LARGEST_ELEMENTWISE else outer_sum(left, right, -2)
+OneStep = Complex[Array, "blocks n n"]
+SAVED_FOR_BACKWARD = "saved for the backward pass"
+# XLA makes one kernel of a whole loop over arrays this small, which `unfused` would prevent.
+_LARGEST_FUSED_LOOP = 4
 
 
-def _scan(advance: Callable[..., Step], start: Stack, *stacks: Stack, reverse: bool) -> Totals:
-    """Return the value before each step, and the last one."""
+class RunningProduct(NamedTuple):
+    """The value Uₘ that each step meets, and the value that the last step leaves."""
 
-    def step(total: Step, given: list[Step]) -> tuple[Step, Step]:
-        # XLA makes one kernel of a whole loop over very small arrays.
-        return advance(total, *given) if total.size <= 4 else unfused(advance, total, *given), total
-
-    first, *inputs = (stack.transpose(3, 2, 0, 1) for stack in (start, *stacks))
-    last, each = jax.lax.scan(step, first[0], inputs, reverse=reverse)
-    return each.transpose(2, 3, 1, 0), last[None].transpose(2, 3, 1, 0)
+    before: Stack
+    end: Stack
 
 
-def _in_sequence(steps: Stack, start: Stack) -> Totals:
-    return _scan(lambda total, step: _times(step, total), start, steps, reverse=False)
+class _Cotangents(NamedTuple):
+    """Ūₘ₊₁ for each step m, and Ū₀. Each includes its effect through all later steps."""
+
+    after: Stack
+    start: Stack
 
 
-def _back_in_sequence(steps: Stack, totals: Totals, slopes: Totals) -> Totals:
-    def retreat(total: Step, transposed: Step, slope: Step) -> Step:
-        return _times(transposed, total) + slope
-
-    return _scan(retreat, slopes[1], steps.swapaxes(0, 1), slopes[0], reverse=True)
-
-
-def _in_parallel(steps: Stack, start: Stack) -> Totals:
-    def double(level: Array, totals: Stack) -> Stack:
-        """Each step holds the product of the last 2^level steps, and then of twice as many."""
-        earlier = jnp.roll(totals, 2**level, axis=-1)
-        joined = jnp.einsum("ijbm,jkbm->ikbm", totals, earlier)
-        return jnp.where(np.arange(1 + count) >= 2**level, joined, totals)
-
-    count = steps.shape[-1]
-    totals = jax.lax.fori_loop(0, count.bit_length(), double, jnp.concatenate([start, steps], -1))
-    return totals[..., :-1], totals[..., -1:]
-
-
-def _back_in_parallel(steps: Stack, totals: Totals, slopes: Totals) -> Totals:
-    """By unitarity δUₘ = Uₘ Σ_{j<m} U†ⱼ P†ⱼ δPⱼ Uⱼ, which is a sum and not a product."""
-    frames, given = jnp.concatenate(totals, axis=-1), jnp.concatenate(slopes, axis=-1)
-    later = jax.lax.cumsum(contract(frames, given, "t", "n"), axis=3, reverse=True)
-    found = contract(frames, later, "c", "n")
-    return found[..., 1:], found[..., :1]
+def saved_for_backward(stack: Stack) -> Stack:
+    """Mark a stack that `pieces.py` stores and does not recompute. JAX can mark only real ones."""
+    real, imag = checkpoint_name((stack.real, stack.imag), SAVED_FOR_BACKWARD)
+    return jax.lax.complex(real, imag)
 
 
 @jax.custom_vjp
-def accumulate(steps: Stack, start: Stack) -> Totals:
-    """Return the product of the unitary steps before each step, and that of all, from a start."""
-    return jax.lax.platform_dependent(steps, start, cpu=_in_sequence, default=_in_parallel)
+def running_product(propagators: Stack, start: Stack) -> RunningProduct:
+    """Return Uₘ = Pₘ₋₁ ⋯ P₀ U₀ for unitary propagators Pₘ and a unitary start U₀."""
+    return jax.lax.platform_dependent(propagators, start, cpu=_in_sequence, default=_in_parallel)
 
 
-def _forward(steps: Stack, start: Stack) -> tuple[Totals, tuple[Stack, Totals]]:
-    totals = kept(accumulate.fun(differentiable_once(steps), start))
-    return totals, (steps, totals)
+def _forward(
+    propagators: Stack, start: Stack
+) -> tuple[RunningProduct, tuple[Stack, RunningProduct]]:
+    frames = running_product.fun(differentiable_once(propagators), start)
+    frames = jax.tree.map(saved_for_backward, frames)
+    return frames, (propagators, frames)
 
 
-def _backward(saved: tuple[Stack, Totals], slopes: Totals) -> tuple[Stack, Stack]:
-    """Find the slope of the product after each step, and from it that of the step."""
-    after, start = jax.lax.platform_dependent(
-        *saved, slopes, cpu=_back_in_sequence, default=_back_in_parallel
-    )
-    return contract(after, saved[1][0], "n", "t"), start
+def _backward(saved: tuple[Stack, RunningProduct], direct: RunningProduct) -> tuple[Stack, Stack]:
+    """Return P̄ₘ = Ūₘ₊₁ Uₘᵀ and Ū₀, where Ūₘ = Pₘᵀ Ūₘ₊₁ + Γₘ and Γₘ is Uₘ's `direct` cotangent.
 
-
-accumulate.defvjp(_forward, _backward)
-
-
-def kept(stacks: Any) -> Any:
-    """Mark what `in_pieces` stores for the backward pass. JAX can store only real arrays so."""
-    return jax.tree.map(
-        lambda stack: jax.lax.complex(*checkpoint_name((stack.real, stack.imag), "kept")), stacks
-    )
-
-
-def in_pieces(
-    run: Callable[[Angles, Stack], tuple[Totals, Any]], angles: Angles, start: Stack, most: int
-) -> tuple[Stack, Any]:
-    """Take about `most` steps at a time, so that a long pulse works within the cache.
-
-    `run` returns what `accumulate` gave it, and stacks. Return the whole product and those stacks.
-    The backward pass computes anew all that is not `kept`.
+    This is GRAPE's backward propagation. It is written by hand so that the loop holds only the
+    recursion, and all P̄ₘ follow from one stacked product. On an accelerator the automatic pass
+    would also store every level of the doubling.
     """
-    steps = len(angles)
-    if steps <= most:
-        (_, end), stacks = run(angles, start)
-        return end, stacks
-    pieces = math.ceil(steps / most)
-    size = steps // pieces + 1
-    spare = pieces * size - steps  # The frame before the first spare step is the whole product.
-
-    def advance(total: Stack, angles: Angles) -> tuple[Stack, tuple[Stack, Any]]:
-        (frames, total), stacks = run(angles, total)
-        return total, (frames[..., -spare, None], stacks)
-
-    def join(stack: Array) -> Stack:
-        return jnp.moveaxis(stack, 0, -2).reshape(*stack.shape[1:-1], pieces * size)[..., :steps]
-
-    policy = jax.checkpoint_policies.save_only_these_names("kept")
-    padded = jnp.pad(angles, ((0, spare), (0, 0)), mode="edge").reshape(pieces, size, -1)
-    ends, stacks = jax.lax.scan(
-        jax.checkpoint(advance, prevent_cse=False, policy=policy), start, padded
-    )[1]
-    return ends[-1], jax.tree.map(join, stacks)
+    propagators, frames = saved
+    total = jax.lax.platform_dependent(
+        propagators, frames, direct, cpu=_back_in_sequence, default=_back_in_parallel
+    )
+    return contract(total.after, frames.before, Form.PLAIN, Form.TRANSPOSED), total.start
 
 
-def earlier_sum(stack: Stack) -> Stack:
-    """Return the sum of the steps before each step."""
-    return jnp.cumsum(stack, axis=-1) - stack
+running_product.defvjp(_forward, _backward)
+
+
+def _in_sequence(propagators: Stack, start: Stack) -> RunningProduct:
+    def advance(frame: OneStep, propagator: OneStep) -> OneStep:
+        return _matmul(propagator, frame)
+
+    return _scan(advance, start, propagators, reverse=False)
+
+
+def _back_in_sequence(
+    propagators: Stack, frames: RunningProduct, direct: RunningProduct
+) -> _Cotangents:
+    def retreat(later: OneStep, transposed: OneStep, own: OneStep) -> OneStep:
+        return _matmul(transposed, later) + own
+
+    backwards = _scan(retreat, direct.end, propagators.swapaxes(0, 1), direct.before, reverse=True)
+    return _Cotangents(after=backwards.before, start=backwards.end)
+
+
+def _matmul(left: OneStep, right: OneStep) -> OneStep:
+    if left.shape[-1] > LARGEST_ELEMENTWISE:
+        return left @ right
+    return sum_of_outer_products(left, right, row_axis=-2)
+
+
+def _scan(
+    update: Callable[..., OneStep], start: Stack, *stacks: Stack, reverse: bool
+) -> RunningProduct:
+    """Run `value = update(value, *entries)` over the steps of some stacks."""
+
+    def step(value: OneStep, entries: list[OneStep]) -> tuple[OneStep, OneStep]:
+        if value.size <= _LARGEST_FUSED_LOOP:
+            return update(value, *entries), value
+        return unfused(update, value, *entries), value
+
+    def steps_first(stack: Stack) -> Complex[Array, "steps blocks n n"]:
+        return stack.transpose(3, 2, 0, 1)
+
+    def steps_last(array: Complex[Array, "steps blocks n n"]) -> Stack:
+        return array.transpose(2, 3, 1, 0)
+
+    initial = steps_first(start)
+    entries = [steps_first(stack) for stack in stacks]
+    end, before = jax.lax.scan(step, initial[0], entries, reverse=reverse)
+    return RunningProduct(before=steps_last(before), end=steps_last(end[None]))
+
+
+def _in_parallel(propagators: Stack, start: Stack) -> RunningProduct:
+    steps = propagators.shape[-1]
+
+    def double(level: Array, products: Stack) -> Stack:
+        """Each entry holds the product of the last 2^level factors, and then of twice as many."""
+        earlier = jnp.roll(products, 2**level, axis=-1)
+        joined = jnp.einsum("ijbm,jkbm->ikbm", products, earlier)
+        return jnp.where(np.arange(1 + steps) >= 2**level, joined, products)
+
+    factors = jnp.concatenate([start, propagators], -1)
+    products = jax.lax.fori_loop(0, steps.bit_length(), double, factors)
+    return RunningProduct(before=products[..., :-1], end=products[..., -1:])
+
+
+def _back_in_parallel(
+    propagators: Stack, frames: RunningProduct, direct: RunningProduct
+) -> _Cotangents:
+    """By unitarity the recursion is a sum, Ūₘ = Uₘ* Σ_{j ≥ m} Uⱼᵀ Γⱼ, and needs no loop."""
+    all_frames, all_direct = jnp.concatenate(frames, axis=-1), jnp.concatenate(direct, axis=-1)
+    at_start = contract(all_frames, all_direct, Form.TRANSPOSED, Form.PLAIN)
+    from_later = jax.lax.cumsum(at_start, axis=3, reverse=True)
+    total = contract(all_frames, from_later, Form.CONJUGATED, Form.PLAIN)
+    return _Cotangents(after=total[..., 1:], start=total[..., :1])

@@ -1,11 +1,16 @@
-"""Each step's propagator and moments from power series, for any number of controls and carriers.
+"""A step's P and M from power series, for any controls and carriers (docs/method.md, "One step").
 
-A step is halved until the series converge quickly. The halves are then joined again, exactly.
+A step is halved into substeps of a length h on which P(s) = Σₙ (−i H h s)ⁿ / n! converges quickly.
+Gauss's rule gives their moments. Neighbours 1 and 2 are then joined again, exactly:
+
+    P = P₂ P₁,    M = R₁ M₁ + R₂ P₁† M₂ P₁,
+
+where R₁ and R₂ expand the Legendre polynomials of the whole in those of its halves.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,150 +22,231 @@ from jaxtyping import Array, Complex, Float
 from .. import legendre
 from ..task import Angles, DrivenOperator, Source
 from .stack import Stack, identity, product
+from .step import ExpandedSource, Steps
 
-Part = tuple[Stack, Stack]
+Carriers = Float[np.ndarray, "operators nodes steps substeps"]
+
+# A row of ones follows the angles, for the operators that no control multiplies.
+_ROW_OF_ONES = -1
+_FEWEST_COLLOCATION_NODES = 6
+_MOST_SUBSTEPS = 2e7
 
 
-class Sum(eqx.Module):
-    """Σ matrices · amplitudes · carriers. Column −1 of the amplitudes is the constant one."""
+class OperatorSum(eqx.Module):
+    """The Hamiltonian or a source: a sum of matrices, each times its angle and its carrier."""
 
-    matrices: Complex[np.ndarray, "terms n n blocks"]
-    columns: tuple[int, ...] = eqx.field(static=True)
+    matrices: Complex[np.ndarray, "operators n n blocks"]
+    angle_rows: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, terms: Source) -> None:
-        self.matrices = np.array([term.matrix for term in terms]).transpose(0, 2, 3, 1)
-        self.columns = tuple(-1 if term.control is None else term.control for term in terms)
+    def __init__(self, operators: Source) -> None:
+        self.matrices = np.array([each.matrix for each in operators]).transpose(0, 2, 3, 1)
+        self.angle_rows = tuple(
+            _ROW_OF_ONES if each.control is None else each.control for each in operators
+        )
 
-    def __call__(self, angles: Float[Array, "c m"], carriers: Float[Array, "t nodes m"]) -> Stack:
-        factors = angles[np.array(self.columns), None] * carriers
+    def at_nodes(self, angles: Float[Array, "rows all_substeps"], carriers: Carriers) -> Stack:
+        """Return the sum at each node of each substep."""
+        by_substep = carriers.reshape(*carriers.shape[:2], -1)
+        factors = angles[np.array(self.angle_rows), None] * by_substep
         return jnp.einsum("tijb,tsm->sijbm", self.matrices, factors, precision="highest")
 
 
-class Series(eqx.Module):
-    """The Hamiltonian comes first in `sums` and `carriers`, and the sources follow.
+class _Drive(NamedTuple):
+    """All that differs from step to step. The steps are the last axis but one of each array."""
 
-    Without carriers all parts of a step are equal, so that only one is worked out.
+    angles: Float[Array, "rows steps 1"]
+    hamiltonian_carriers: Carriers
+    source_carriers: tuple[Carriers, ...]
+
+
+class PowerSeries(eqx.Module):
+    """Gives P and M of all steps. Without carriers a step's substeps are equal, so one is enough.
+
+    Attributes:
+        moment_rules: For each source, the matrix from its values at the nodes to its moments.
+        joining: R₁ and R₂, for the moments of all sources.
+        propagator_rule: The matrix that gives P(s) − 1 at the nodes and at the end: from the powers
+            of −iHh, or with carriers from −iHh P(s) at the nodes.
+        degree: The highest power of the series.
+        chunk: How many steps are worked on at once, which bounds the memory.
     """
 
-    sums: tuple[Sum, ...]
-    carriers: tuple[Float[np.ndarray, "terms nodes steps parts"], ...]
-    weights: tuple[Float[np.ndarray, "moments nodes"], ...]
-    halves: Float[np.ndarray, "2 rows rows"]
-    rule: Float[np.ndarray, "points inner"]
+    hamiltonian: OperatorSum
+    sources: tuple[OperatorSum, ...]
+    hamiltonian_carriers: Carriers
+    source_carriers: tuple[Carriers, ...]
+    moment_rules: tuple[Float[np.ndarray, "moments nodes"], ...]
+    joining: Float[np.ndarray, "2 all_moments all_moments"]
+    propagator_rule: Float[np.ndarray, "points inner"]
     halvings: int = eqx.field(static=True)
-    order: int = eqx.field(static=True)
-    running: bool = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+    has_carriers: bool = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
 
-    def __call__(self, angles: Angles) -> Part:
+    def __call__(self, angles: Angles) -> Steps:
         steps = len(angles)
-        padded = jnp.pad(angles.T, ((0, 1), (0, 0)), constant_values=1)[..., None]
-        data = (padded, *(carrier[..., :steps, :] for carrier in self.carriers))
+        drive = _Drive(
+            angles=jnp.pad(angles.T, ((0, 1), (0, 0)), constant_values=1)[..., None],
+            hamiltonian_carriers=self.hamiltonian_carriers[..., :steps, :],
+            source_carriers=tuple(each[..., :steps, :] for each in self.source_carriers),
+        )
         if self.chunk >= steps:
-            return self._steps(data)
+            return self._steps(drive)
 
-        def cut(array: Any) -> Array:
-            array = jnp.moveaxis(array, -2, 0)[np.arange(steps + -steps % self.chunk) % steps]
+        def in_chunks(array: Any) -> Array:
+            # The last chunk is filled up with the first steps, whose results are dropped.
+            filled_up = np.arange(steps + -steps % self.chunk) % steps
+            array = jnp.moveaxis(array, -2, 0)[filled_up]
             return jnp.moveaxis(array.reshape(-1, self.chunk, *array.shape[1:]), 1, -2)
 
-        def join(array: Array) -> Array:
+        def joined(array: Array) -> Stack:
             array = jnp.moveaxis(array, 0, -2)
             return array.reshape(*array.shape[:-2], array.shape[-2] * self.chunk)[..., :steps]
 
-        parts = jax.lax.map(jax.checkpoint(lambda chunk: self._steps(chunk)), tuple(map(cut, data)))
-        return join(parts[0]), join(parts[1])
+        # The backward pass works each chunk out again, so that it too holds only one at a time.
+        recomputing = jax.checkpoint(lambda chunk: self._steps(chunk))
+        return jax.tree.map(joined, jax.lax.map(recomputing, jax.tree.map(in_chunks, drive)))
 
-    def _steps(self, data: tuple) -> Part:
-        angles = jnp.repeat(data[0][..., 0], data[1].shape[-1], axis=1)
-        hamiltonian, *sources = (
-            each(angles, carriers.reshape(*carriers.shape[:2], -1))
-            for each, carriers in zip(self.sums, data[1:], strict=True)
-        )
-        frames = self._frames(-1j * 0.5**self.halvings * hamiltonian)
-        inner = frames[:-1]
-        moments = [
-            jnp.tensordot(weights, product(inner, product(source, inner), adjoint=True), 1)
-            for weights, source in zip(self.weights, sources, strict=True)
-        ]
-        part = frames[-1], jnp.concatenate([frames[:0], *moments])
-        if not self.running:
-            return jax.lax.scan(lambda p, _: (self._join(p, p), None), part, length=self.halvings)[
-                0
-            ]
+    def _steps(self, drive: _Drive) -> Steps:
+        """Work out the substeps, and join them in pairs until they are whole steps."""
+        substeps = self._substeps(drive)
+        if not self.has_carriers:
+
+            def double(half: Steps, _: None) -> tuple[Steps, None]:
+                return self._join(half, half), None
+
+            whole, _ = jax.lax.scan(double, substeps, length=self.halvings)
+            return whole
         for _ in range(self.halvings):
-            part = self._join(*((part[0][..., i::2], part[1][..., i::2]) for i in (0, 1)))
-        return part
+            earlier = jax.tree.map(lambda stack: stack[..., 0::2], substeps)
+            later = jax.tree.map(lambda stack: stack[..., 1::2], substeps)
+            substeps = self._join(earlier, later)
+        return substeps
 
-    def _frames(self, generator: Stack) -> Stack:
-        """Return the propagator up to each Gauss node, and to the end, of the shortest part."""
+    def _substeps(self, drive: _Drive) -> Steps:
+        substeps_per_step = drive.hamiltonian_carriers.shape[-1]
+        angles = jnp.repeat(drive.angles[..., 0], substeps_per_step, axis=1)
+        hamiltonian = self.hamiltonian.at_nodes(angles, drive.hamiltonian_carriers)
+        sources = [
+            source.at_nodes(angles, carriers)
+            for source, carriers in zip(self.sources, drive.source_carriers, strict=True)
+        ]
+        generator = -1j * 0.5**self.halvings * hamiltonian
+        solve = self._by_collocation if self.has_carriers else self._by_taylor_series
+        propagators = solve(generator)
+        to_nodes = propagators[:-1]
+        moments = []
+        for rule, source in zip(self.moment_rules, sources, strict=True):
+            toggled = product(to_nodes, product(source, to_nodes), adjoint=True)
+            moments.append(jnp.tensordot(rule, toggled, 1))
+        # The empty stack gives the moments their shape where there is no source.
+        return Steps(propagators[-1], jnp.concatenate([propagators[:0], *moments]))
+
+    def _by_taylor_series(self, generator: Stack) -> Stack:
+        """Return P(s) at each Gauss node and at the end, for a constant generator −iHh."""
         one = identity(generator)
-        if self.running:  # Gauss collocation, solved by Picard's iteration.
 
-            def refine(frames: Stack, _: None) -> tuple[Stack, None]:
-                return one[0] + jnp.tensordot(self.rule, product(generator, frames[:-1]), 1), None
+        def next_power(power: Stack, _: None) -> tuple[Stack, Stack]:
+            power = product(generator[0], power)
+            return power, power
 
-            return jax.lax.scan(refine, jnp.concatenate([one, one[:1]]), length=self.order)[0]
+        _, powers = jax.lax.scan(next_power, one[0], length=self.degree)
+        return one + jnp.tensordot(self.propagator_rule, powers, 1)
 
-        def power(previous: Stack, _: None) -> tuple[Stack, Stack]:
-            return (product(generator[0], previous),) * 2
+    def _by_collocation(self, generator: Stack) -> Stack:
+        """Return the same for a generator that is given at the nodes.
 
-        powers = jax.lax.scan(power, one[0], length=self.order)[1]
-        return one + jnp.tensordot(self.rule, powers, 1)
+        Each round of Picard's iteration, P(s) ← 1 − ih ∫₀ˢ H P, adds one order of Dyson's series.
+        """
+        one = identity(generator)
 
-    def _join(self, first: Part, then: Part) -> Part:
-        later = product(first[0], product(then[1], first[0]), adjoint=True)
-        moments = jnp.tensordot(self.halves, jnp.stack([first[1], later]), ((0, 2), (0, 1)))
-        return product(then[0], first[0]), moments
+        def refine(propagators: Stack, _: None) -> tuple[Stack, None]:
+            constant = one[0]
+            derivatives = product(generator, propagators[:-1])
+            return constant + jnp.tensordot(self.propagator_rule, derivatives, 1), None
+
+        propagators, _ = jax.lax.scan(refine, jnp.concatenate([one, one[:1]]), length=self.degree)
+        return propagators
+
+    def _join(self, earlier: Steps, later: Steps) -> Steps:
+        frame = earlier.propagators
+        later_moments = product(frame, product(later.moments, frame), adjoint=True)
+        halves = jnp.stack([earlier.moments, later_moments])
+        moments = jnp.tensordot(self.joining, halves, ((0, 2), (0, 1)))
+        return Steps(product(later.propagators, frame), moments)
 
 
-def expand(
-    drift: np.ndarray,
+def plan_series(
+    drift: Complex[np.ndarray, "blocks n n"],
     controls: Source,
-    rows: Sequence[tuple[Source, int]],
+    sources: Sequence[ExpandedSource],
     steps: int,
     norm: float,
     memory: float,
-) -> Series:
+) -> PowerSeries:
     """Plan the series for a Hamiltonian of at most `norm`, within about `memory` bytes."""
-    sums = [(DrivenOperator(drift), *controls), *(source for source, _ in rows)]
-    carrier = max(abs(term.frequency) for terms in sums for term in terms)
-    halvings = max(0, math.ceil(np.log2(norm + 2 * carrier + 1e-30)))
-    parts, angle = 2**halvings, (norm + 2 * carrier) / 2**halvings
-    tolerance = min(1e-12, 1e-9 / (steps * parts))
-    order = next(n for n in range(2, 30) if angle ** (n + 1) / math.factorial(n + 1) < tolerance)
-    most = max((moments for _, moments in rows), default=1)
-    count = legendre.nodes_for(2 * angle, most, 1e-6)
+    hamiltonian = (DrivenOperator(drift), *controls)
+    operators = (*hamiltonian, *(each for source in sources for each in source.operators))
+    carrier = max(abs(each.frequency) for each in operators)
+    moment_counts = [source.moment_count for source in sources]
+
+    # Halve until a substep turns by at most one radian.
+    step_angle = norm + 2 * carrier
+    halvings = max(0, math.ceil(np.log2(step_angle + 1e-30)))
+    substeps = 2**halvings
+    angle = step_angle / substeps
+    # The errors of all substeps may add up, and the noiseless line is promised to 1e-8.
+    tolerance = min(1e-12, 1e-9 / (steps * substeps))
+    degree = next(n for n in range(2, 30) if angle ** (n + 1) / math.factorial(n + 1) < tolerance)
+
+    # A toggled operator turns at the differences of the energies, so twice as fast as a state.
+    node_count = legendre.nodes_for(2 * angle, max(moment_counts, default=1), 1e-6)
     if carrier:
-        count = max(count, 6)
-        if steps * parts > 2e7:
+        node_count = max(node_count, _FEWEST_COLLOCATION_NODES)
+        if steps * substeps > _MOST_SUBSTEPS:
             raise ValueError(
                 f"a carrier has to be followed through {steps * norm:.3g} rad of evolution: "
                 "move to a rotating frame, or check the units of the amplitudes"
             )
-    nodes, weights = legendre.gauss(count)
-    if carrier:
-        rule = np.r_[legendre.integration(count), [weights]]
-        times = np.arange(steps)[:, None] + (np.arange(parts) + nodes[:, None, None]) / parts
-    else:
-        exponents = np.arange(1, order + 1)
-        rule = np.r_[nodes, 1][:, None] ** exponents / np.cumprod(exponents.astype(float))
-        times = np.zeros((1, steps, 1))
+    nodes, weights = legendre.gauss(node_count)
 
-    total = sum(moments for _, moments in rows)
-    arrays = 2 * order + 4 * count * len(rows) + 4 * halvings * (total + 1)
+    # `matrices_per_step` estimates what the backward pass stores.
+    all_moments = sum(moment_counts)
     if carrier:
-        arrays = parts * (count * (2 * order + 4 * len(rows)) + 4 * total)
-    blocks = [legendre.halves(moments) for _, moments in rows]
-    return Series(
-        sums=tuple(Sum(terms) for terms in sums),
-        carriers=tuple(np.array([term.carrier(times) for term in terms]) for terms in sums),
-        weights=tuple(legendre.polynomials(nodes, moments).T * weights for _, moments in rows),
-        halves=np.array(
-            [scipy.linalg.block_diag(np.eye(0), *(block[i] for block in blocks)) for i in (0, 1)]
-        ),
-        rule=rule,
+        propagator_rule = np.r_[legendre.integration(node_count), [weights]]
+        within_step = (np.arange(substeps) + nodes[:, None, None]) / substeps
+        times = np.arange(steps)[:, None] + within_step
+        per_substep = node_count * (2 * degree + 4 * len(sources)) + 4 * all_moments
+        matrices_per_step = substeps * per_substep
+    else:
+        exponents = np.arange(1, degree + 1)
+        factorials = np.cumprod(exponents.astype(float))
+        propagator_rule = np.r_[nodes, 1][:, None] ** exponents / factorials
+        times = np.zeros((1, steps, 1))
+        for_joining = 4 * halvings * (all_moments + 1)
+        matrices_per_step = 2 * degree + 4 * node_count * len(sources) + for_joining
+
+    def carriers_of(operators: Source) -> Carriers:
+        return np.array([each.carrier(times) for each in operators])
+
+    return PowerSeries(
+        hamiltonian=OperatorSum(hamiltonian),
+        sources=tuple(OperatorSum(source.operators) for source in sources),
+        hamiltonian_carriers=carriers_of(hamiltonian),
+        source_carriers=tuple(carriers_of(source.operators) for source in sources),
+        moment_rules=tuple(legendre.polynomials(nodes, n).T * weights for n in moment_counts),
+        joining=_joining(moment_counts),
+        propagator_rule=propagator_rule,
         halvings=halvings,
-        order=order,
-        running=bool(carrier),
-        chunk=max(1, int(memory / (16 * drift.size * arrays))),
+        degree=degree,
+        has_carriers=bool(carrier),
+        chunk=max(1, int(memory / (16 * drift.size * matrices_per_step))),
+    )
+
+
+def _joining(moment_counts: list[int]) -> Float[np.ndarray, "2 all_moments all_moments"]:
+    """Return R₁ and R₂, with a block for each source. The empty block allows for no source."""
+    blocks = [legendre.halves(count) for count in moment_counts]
+    return np.array(
+        [scipy.linalg.block_diag(np.eye(0), *(each[half] for each in blocks)) for half in (0, 1)]
     )

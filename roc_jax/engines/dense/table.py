@@ -1,9 +1,16 @@
-"""A Chebyshev table of each step's propagator and moments, as functions of the amplitudes."""
+"""A step's P and M from a Chebyshev table in the angles (docs/method.md, "One step"):
+
+    P(θ) = Σₙ Cₙ Πⱼ T_{nⱼ}(xⱼ),    xⱼ = (θⱼ − centreⱼ) / radiusⱼ,
+
+and likewise for each moment. Without carriers all steps share the coefficients Cₙ, so that the
+whole pulse is one real matrix product. Each product of polynomials is here a basis function.
+"""
 
 import functools
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,156 +18,245 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.special
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 from numpy.polynomial import chebyshev
 
 from ...problem.spectra.covariance import legendre_transform
 from ..symmetry import adjoint
 from ..task import Angles, Reach, Source
-from .stack import Stack
+from .step import ExpandedSource, Steps
 
-_TOLERANCE = 1e-12
+# The errors of the propagators add up in the noiseless line. The noises' lines need fewer digits.
+_PROPAGATOR_TOLERANCE = 1e-12
 _MOMENT_TOLERANCE = 1e-8
-_MAX_ENTRIES = 4e6
+_MOST_POINTS_PER_CONTROL = 120
+_MOST_ENTRIES = 4e6
+
+# For each control, its polynomial's degree in each basis function.
+Degrees = tuple[tuple[int, ...], ...]
+Points = Float[Array, "controls steps"]
+Basis = Float[Array, "functions steps"]
+# Chebyshev polynomials, stacked on their derivatives.
+Polynomials = Float[Array, "2 degrees controls steps"]
+
+
+class Coefficients(NamedTuple):
+    """Real coefficients, with a copy of their transpose for the backward pass."""
+
+    matrix: Float[np.ndarray, "entries functions"]
+    transpose: Float[np.ndarray, "functions entries"]
+
+
+class ComplexCoefficients(NamedTuple):
+    """The basis is real, so two real products do the work of a complex one."""
+
+    real: Coefficients
+    imag: Coefficients
 
 
 class ChebyshevTable(eqx.Module):
-    """Turns all steps into one real matrix product.
+    """Gives P and M of all steps. The basis functions are sorted by the size of their coefficients.
 
-    `coefficients` hold the real and the imaginary part of the propagator and then of the moments,
-    each with its transpose. Hermitian moments take one part: the mean of those two. The terms are
-    sorted by size, and the moments need only the first.
+    Attributes:
+        moments: They take only the leading basis functions. A Hermitian M has a symmetric real and
+            an antisymmetric imaginary part, so the one real matrix (Re M + Im M) / 2 holds both.
+        shape: The rows, columns and blocks of one step.
     """
 
-    coefficients: tuple[tuple[Float[np.ndarray, "entries terms"], np.ndarray], ...]
+    propagator: ComplexCoefficients
+    moments: ComplexCoefficients | Coefficients
     centre: Float[np.ndarray, " controls"]
     radius: Float[np.ndarray, " controls"]
-    degrees: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    degrees: Degrees = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, angles: Angles) -> tuple[Stack, Stack]:
+    def __call__(self, angles: Angles) -> Steps:
         basis = _basis(self.degrees, ((angles - self.centre) / self.radius).T)
-        parts = [
-            _product(*pair, basis[: len(pair[1])]).reshape(
-                len(pair[0]) // np.prod(self.shape), *self.shape, len(angles)
-            )
-            for pair in self.coefficients
-        ]
-        if len(parts) == 3:
-            mirror = parts[2].swapaxes(1, 2)
-            parts[2:] = parts[2] + mirror, parts[2] - mirror
-        return jax.lax.complex(parts[0][0], parts[1][0]), jax.lax.complex(*parts[2:])
+
+        def evaluate(coefficients: Coefficients) -> Float[Array, "matrices n n blocks steps"]:
+            entries, functions = coefficients.matrix.shape
+            flat = _sum_series(coefficients, basis[:functions])
+            return flat.reshape(entries // math.prod(self.shape), *self.shape, len(angles))
+
+        real, imag = evaluate(self.propagator.real), evaluate(self.propagator.imag)
+        if isinstance(self.moments, ComplexCoefficients):
+            moments_real, moments_imag = evaluate(self.moments.real), evaluate(self.moments.imag)
+        else:
+            packed = evaluate(self.moments)
+            transposed = packed.swapaxes(1, 2)
+            moments_real, moments_imag = packed + transposed, packed - transposed
+        return Steps(
+            propagators=jax.lax.complex(real[0], imag[0]),
+            moments=jax.lax.complex(moments_real, moments_imag),
+        )
 
 
 @jax.custom_vjp
-def _product(matrix: Array, transpose: Array, values: Float[Array, "n m"]) -> Array:
-    """Multiply by a constant matrix. Its stored transpose spares transposing the larger factor."""
-    return matrix @ values
+def _sum_series(coefficients: Coefficients, basis: Basis) -> Float[Array, "entries steps"]:
+    return coefficients.matrix @ basis
 
 
-_product.defvjp(
-    lambda matrix, transpose, values: (matrix @ values, transpose),
-    lambda transpose, slope: (None, None, transpose @ slope),
-)
+def _sum_series_forward(coefficients: Coefficients, basis: Basis) -> tuple[Array, np.ndarray]:
+    return coefficients.matrix @ basis, coefficients.transpose
 
 
-def _chebyshev(
-    points: Float[Array, "controls m"], count: int
-) -> Float[Array, "2 count controls m"]:
-    """Return the first Chebyshev polynomials and their derivatives, without a loop.
+def _sum_series_backward(transpose: Array, cotangent: Array) -> tuple[None, Basis]:
+    """For Y = C b, return b̄ = Cᵀ Ȳ.
 
-    They are combinations of the products of T₁, T₂, T₄, …, each of which follows from the last.
+    It is written by hand to use the stored Cᵀ, which spares transposing the larger factor Ȳ.
     """
-    products, series = jnp.ones((count, *points.shape), points.dtype), [np.ones(1)]
-    for bit in range((count - 1).bit_length()):
-        products *= jnp.where(np.arange(count)[:, None, None] >> bit & 1, points, 1)
-        series += [chebyshev.chebmul(each, np.eye(2**bit + 1)[-1]) for each in series]
-        points = 2 * points**2 - 1
-    values = np.linalg.inv([np.pad(each, (0, count - len(each))) for each in series[:count]])
-    slopes = chebyshev.chebder(np.eye(count + 1)).T[:count] @ values
-    return jnp.tensordot(np.array([values, slopes], points.dtype), products, 1)
+    return None, transpose @ cotangent
 
 
-def _factors(degrees: tuple, polynomials: Array) -> list[Array]:
-    """Return each control's polynomial in each term."""
-    return [polynomials[np.array(rows), control] for control, rows in enumerate(degrees)]
+_sum_series.defvjp(_sum_series_forward, _sum_series_backward)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _basis(degrees: tuple, points: Float[Array, "controls m"]) -> Float[Array, "terms m"]:
-    return _basis_forward(degrees, points)[0]
+def _basis(degrees: Degrees, points: Points) -> Basis:
+    """Return bₙ = Πⱼ T_{nⱼ}(xⱼ)."""
+    basis, _ = _basis_forward(degrees, points)
+    return basis
 
 
-def _basis_forward(degrees: tuple, points: Array) -> tuple[Array, Array]:
+def _basis_forward(degrees: Degrees, points: Points) -> tuple[Basis, Polynomials]:
     polynomials = _chebyshev(points, max(2, int(np.max(degrees)) + 1))
-    return functools.reduce(jnp.multiply, _factors(degrees, polynomials[0])), polynomials
+    values = polynomials[0]
+    return functools.reduce(jnp.multiply, _factors(degrees, values)), polynomials
 
 
-def _basis_backward(degrees: tuple, polynomials: Array, cotangent: Array) -> tuple[Array]:
-    values, slopes = (_factors(degrees, each) for each in polynomials)
-    others = (math.prod(values[:c] + values[c + 1 :]) for c in range(len(values)))
-    terms = [rest * slope * cotangent for rest, slope in zip(others, slopes, strict=True)]
+def _basis_backward(degrees: Degrees, polynomials: Polynomials, cotangent: Basis) -> tuple[Points]:
+    """Return x̄ⱼ = Σₙ b̄ₙ T′_{nⱼ}(xⱼ) Π_{i ≠ j} T_{nᵢ}(xᵢ).
+
+    It is written by hand because T′ comes with T from one matrix product. The automatic pass would
+    scatter the cotangents back through the look-up of each degree.
+    """
+    values, derivatives = (_factors(degrees, each) for each in polynomials)
+    summands = []
+    for control, derivative in enumerate(derivatives):
+        other_factors = math.prod(values[:control] + values[control + 1 :])
+        summands.append(other_factors * derivative * cotangent)
     # At this size XLA multiplies by ones faster than it sums.
-    ones = np.kron(np.eye(len(terms)), np.ones(len(cotangent))).astype(cotangent.dtype)
-    return (ones @ jnp.concatenate(terms),)
+    summation = np.kron(np.eye(len(summands)), np.ones(len(cotangent))).astype(cotangent.dtype)
+    return (summation @ jnp.concatenate(summands),)
 
 
 _basis.defvjp(_basis_forward, _basis_backward)
 
 
-def tabulate(
-    drift: np.ndarray, controls: Source, rows: Sequence[tuple[Source, int]], reach: Reach
-) -> ChebyshevTable | None:
-    """Return the table for block-diagonal operators without carriers, unless it is too large.
+def _factors(degrees: Degrees, polynomials: Float[Array, "degrees controls steps"]) -> list[Basis]:
+    """Return each control's polynomial in each basis function."""
+    return [polynomials[np.array(own), control] for control, own in enumerate(degrees)]
 
-    `rows` pairs each source with the number of its moments.
+
+def _chebyshev(points: Points, count: int) -> Polynomials:
+    """Return the first Chebyshev polynomials and their derivatives.
+
+    The usual recurrence would take `count` steps in sequence. Instead T₁, T₂, T₄, … follow from
+    T₂ₙ = 2 Tₙ² − 1. Product number n of those, chosen by the bits of n, has the degree n, so that
+    a constant matrix takes the products to the Tₙ.
     """
+    products = jnp.ones((count, *points.shape), points.dtype)
+    expansions = [np.ones(1)]  # Of each product in Chebyshev polynomials.
+    doubled = points  # T of the degree 2^bit.
+    for bit in range((count - 1).bit_length()):
+        has_bit = np.arange(count)[:, None, None] >> bit & 1
+        products *= jnp.where(has_bit, doubled, 1)
+        expansions += [chebyshev.chebmul(each, np.eye(2**bit + 1)[-1]) for each in expansions]
+        doubled = 2 * doubled**2 - 1
+    to_values = np.linalg.inv([np.pad(each, (0, count - len(each))) for each in expansions[:count]])
+    to_derivatives = chebyshev.chebder(np.eye(count + 1)).T[:count] @ to_values
+    return jnp.tensordot(np.array([to_values, to_derivatives], points.dtype), products, 1)
+
+
+def plan_table(
+    drift: Complex[np.ndarray, "blocks n n"],
+    controls: Source,
+    sources: Sequence[ExpandedSource],
+    reach: Reach,
+) -> ChebyshevTable | None:
+    """Return the table for operators without carriers, or `None` if it would be too large."""
     centre, radius = (reach.lower + reach.upper) / 2, (reach.upper - reach.lower) / 2
-    orders = np.arange(2, 400)
-    sizes = [2 + (abs(scipy.special.jv(orders, 2 * r)) > _TOLERANCE / 10).sum() + 1 for r in radius]
-    entries = drift.size * (1 + sum(moments for _, moments in rows))
-    if max(sizes) > 120 or np.prod(sizes, dtype=float) * entries > _MAX_ENTRIES:
+    grid_shape = [_point_count(each) for each in radius]
+    entries_per_point = drift.size * (1 + sum(source.moment_count for source in sources))
+    entries = np.prod(grid_shape, dtype=float) * entries_per_point
+    if max(grid_shape) > _MOST_POINTS_PER_CONTROL or entries > _MOST_ENTRIES:
         return None
-    axes = (np.cos(np.pi * (np.arange(size) + 0.5) / size) for size in sizes)
-    points = centre + radius * np.array(list(itertools.product(*axes)))
+    nodes = (np.cos(np.pi * (np.arange(count) + 0.5) / count) for count in grid_shape)
+    angles = centre + radius * np.array(list(itertools.product(*nodes)))
+    series = _interpolate(_exact_steps(drift, controls, sources, angles), grid_shape)
 
-    def total(terms: Source) -> np.ndarray:
-        ones = np.ones(len(points))
-        factors = [(ones if t.control is None else points[:, t.control]) for t in terms]
-        matrices = [term.carrier(0) * term.matrix for term in terms]
-        return np.tensordot(np.transpose(factors), matrices, 1)
-
-    energies, basis = np.linalg.eigh(drift + total(controls))
-    gaps = energies[..., :, None] - energies[..., None, :]
-    values = [(basis * np.exp(-1j * energies)[..., None, :]) @ adjoint(basis)]
-    for source, moments in rows:
-        elements = adjoint(basis) @ total(source) @ basis * np.exp(0.5j * gaps)
-        shapes = np.moveaxis(legendre_transform(gaps, moments), -1, 0)
-        values.extend(basis @ (elements * shapes) @ adjoint(basis))
-
-    series = np.moveaxis(np.array(values), 1, 0).reshape(*sizes, -1)
-    for axis, size in enumerate(sizes):
-        series = scipy.fft.dct(series, axis=axis) / size
-        np.moveaxis(series, axis, 0)[0] /= 2
-    series = series.reshape(len(points), len(values), *drift.shape)
-    magnitudes = abs(series).reshape(len(points), len(values), -1).max(2)
-    magnitudes = (magnitudes / (magnitudes.max(0) + 1e-300)).max(1)
-    kept = np.argsort(-magnitudes)[: (magnitudes > _TOLERANCE).sum()]
-    if len(kept) > 100 + 20 * drift.shape[-1]:  # The series is then cheaper.
+    # A basis function counts by the largest share that it has in P or in any moment.
+    largest = abs(series).reshape(*series.shape[:2], -1).max(2)
+    shares = (largest / (largest.max(0) + 1e-300)).max(1)
+    significant = np.argsort(-shares)[: (shares > _PROPAGATOR_TOLERANCE).sum()]
+    if len(significant) > 100 + 20 * drift.shape[-1]:  # The power series is then cheaper.
         return None
-    series = series[kept].transpose(0, 1, 3, 4, 2)
-    matrices = series[:, 0], series[: (magnitudes > _MOMENT_TOLERANCE).sum(), 1:]
-    flat = [part.reshape(len(part), -1) for m in matrices for part in (m.real, m.imag)]
-    if all(
-        np.allclose(term.matrix, adjoint(term.matrix), 0, 1e-12 * abs(term.matrix).max())
-        for source, _ in rows
-        for term in source
-    ):
-        flat[2:] = [(flat[2] + flat[3]) / 2]
+    series = series[significant].transpose(0, 1, 3, 4, 2)  # As in a stack, the blocks go last.
+    propagator = series[:, 0]
+    moments = series[: (shares > _MOMENT_TOLERANCE).sum(), 1:]
+    hermitian = all(_is_hermitian(each.matrix) for source in sources for each in source.operators)
     return ChebyshevTable(
-        coefficients=tuple((each.T.copy(), each.copy()) for each in flat),
+        propagator=_split(propagator),
+        moments=_flattened((moments.real + moments.imag) / 2) if hermitian else _split(moments),
         centre=centre,
         radius=radius,
-        degrees=tuple(tuple(map(int, each)) for each in np.unravel_index(kept, sizes)),
+        degrees=tuple(tuple(map(int, own)) for own in np.unravel_index(significant, grid_shape)),
         shape=series.shape[2:],
     )
+
+
+def _point_count(radius: float) -> int:
+    """Return how many Chebyshev points a control needs.
+
+    It moves an energy gap by at most 2 · radius · x, and the Chebyshev coefficients of
+    exp(2i · radius · x) are the Bessel functions Jₙ(2 · radius).
+    """
+    bessel = scipy.special.jv(np.arange(2, 400), 2 * radius)
+    return 3 + (abs(bessel) > _PROPAGATOR_TOLERANCE / 10).sum()
+
+
+def _exact_steps(
+    drift: Complex[np.ndarray, "blocks n n"],
+    controls: Source,
+    sources: Sequence[ExpandedSource],
+    angles: Float[np.ndarray, "points controls"],
+) -> Complex[np.ndarray, "points matrices blocks n n"]:
+    """Return P and then the moments, exactly. In the eigenbasis Ẽᵢⱼ(s) = Eᵢⱼ exp(i gap s)."""
+
+    def summed(operators: Source) -> Complex[np.ndarray, "points blocks n n"]:
+        ones = np.ones(len(angles))
+        factors = [ones if each.control is None else angles[:, each.control] for each in operators]
+        matrices = [each.carrier(0) * each.matrix for each in operators]
+        return np.tensordot(np.transpose(factors), matrices, 1)
+
+    energies, vectors = np.linalg.eigh(drift + summed(controls))
+    gaps = energies[..., :, None] - energies[..., None, :]
+    matrices = [(vectors * np.exp(-1j * energies)[..., None, :]) @ adjoint(vectors)]
+    for source in sources:
+        # `legendre_transform` counts time from the middle of the step.
+        at_middle = adjoint(vectors) @ summed(source.operators) @ vectors * np.exp(0.5j * gaps)
+        wave_moments = np.moveaxis(legendre_transform(gaps, source.moment_count), -1, 0)
+        matrices.extend(vectors @ (at_middle * wave_moments) @ adjoint(vectors))
+    return np.moveaxis(np.array(matrices), 1, 0)
+
+
+def _interpolate(values: np.ndarray, grid_shape: list[int]) -> np.ndarray:
+    """Take values on the Chebyshev grid to coefficients, by a cosine transform for each control."""
+    series = values.reshape(*grid_shape, -1)
+    for axis, count in enumerate(grid_shape):
+        series = scipy.fft.dct(series, axis=axis) / count
+        np.moveaxis(series, axis, 0)[0] /= 2  # The transform counts the constant twice.
+    return series.reshape(values.shape)
+
+
+def _is_hermitian(matrix: np.ndarray) -> bool:
+    return np.allclose(matrix, adjoint(matrix), rtol=0, atol=1e-12 * abs(matrix).max())
+
+
+def _flattened(series: Float[np.ndarray, "functions ..."]) -> Coefficients:
+    flat = series.reshape(len(series), -1)
+    return Coefficients(matrix=flat.T.copy(), transpose=flat.copy())
+
+
+def _split(series: Complex[np.ndarray, "functions ..."]) -> ComplexCoefficients:
+    return ComplexCoefficients(real=_flattened(series.real), imag=_flattened(series.imag))
