@@ -183,7 +183,7 @@ def cost(problem: Problem, amplitudes: Any, engine: AbstractEngine | None = None
         >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
         >>> value, gradient = jax.value_and_grad(roc.cost, argnums=1)(problem, pulse.amplitudes)
         >>> print(f"{value:.1e}", gradient.shape)
-        6.7e-04 (25, 2)
+        6.6e-04 (25, 2)
     """
     checks.as_instance(problem, Problem, "problem", "a Problem")
     return Infidelity({"truncation": 0.0} if problem.truncation else {})(

@@ -67,7 +67,7 @@ def top_frequency(task: Task, reach: Reach, integral: NoiseIntegral) -> float:
     return max(frequencies.max() for frequencies, _ in spectra)
 
 
-def channel_moments(task: Task, reach: Reach, integral: NoiseIntegral) -> int:
+def moments_needed(task: Task, reach: Reach, integral: NoiseIntegral) -> int:
     """Return the number of Legendre moments per step that give an integral to well within 1 %.
 
     What is lost is the product of what the moments miss of the operator and of the noise. So a slow

@@ -80,6 +80,13 @@ def test_long_pulse_in_pieces_is_the_whole_pulse():
             np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
+@pytest.mark.parametrize("slices", [24, 25, 39])
+def test_more_pieces_than_steps_in_each(slices):
+    problem, amplitudes = random_problem(4, size=2, controls=1, slices=slices)
+    found = roc.derivative(problem, amplitudes, engine=InPieces())
+    np.testing.assert_allclose(found, gate(problem, amplitudes), atol=1e-9)
+
+
 def test_column_engine_undoes_fast_decays_and_higher_orders():
     problem, amplitudes = random_problem(4, size=3, width=12.0)
     more = [

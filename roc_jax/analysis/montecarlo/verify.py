@@ -10,7 +10,7 @@ import numpy as np
 
 from ...cost.lowering import View
 from ...cost.planning import lowered_of
-from ...engines.rates import channel_moments
+from ...engines.rates import moments_needed
 from ...engines.task import Reach
 from ...problem import checks
 from ...problem.noise import Correlated, Joint, Lindblad, Static, as_coupling
@@ -147,7 +147,7 @@ def _fluctuations(
         if not isinstance(noise, Correlated | Joint | Lindblad):
             continue
         channels = (lowered.task.integrals[index] for index in recipe.integrals)
-        moments = max(channel_moments(lowered.task, reach, channel) for channel in channels)
+        moments = max(moments_needed(lowered.task, reach, channel) for channel in channels)
         spectrum = White(noise.rate / 2) if isinstance(noise, Lindblad) else noise.spectrum
 
         def draw(spectrum: Any = spectrum, moments: int = moments) -> np.ndarray:

@@ -148,7 +148,7 @@ def _count_moments(task: Task, reach: Reach, sources: int, energy_span: float) -
     nodes = 1
     if in_higher_orders:
         nodes = legendre.moments_for(step_angle, 1e-7) + max(map(len, task.orders)) // 2
-    per_integral = [rates.channel_moments(task, reach, integral) for integral in task.integrals]
+    per_integral = [rates.moments_needed(task, reach, integral) for integral in task.integrals]
     per_source = [nodes if source in in_higher_orders else 1 for source in range(sources)]
     for integral, count in zip(task.integrals, per_integral, strict=True):
         for source in integral.sources:

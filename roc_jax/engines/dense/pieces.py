@@ -46,8 +46,8 @@ def in_pieces(
         return frames.end, stacks
     # `scan` needs pieces of one length, so the pulse is padded, always by at least one step. U(T)
     # is then the frame before the first step of the padding.
-    pieces = math.ceil(steps / piece)
-    length = steps // pieces + 1
+    length = steps // math.ceil(steps / piece) + 1
+    pieces = steps // length + 1  # So that all of the padding lies in the last piece.
     padding = pieces * length - steps
 
     def advance(frame: Stack, angles: Angles) -> tuple[Stack, tuple[Stack, Stacks]]:
