@@ -18,10 +18,12 @@ from .cost.objectives import Infidelity, PaperObjective, cost
 from .engines.columns.engine import ColumnEngine
 from .engines.dense.engine import DenseEngine
 from .engines.reference import ReferenceEngine
+from .problem.couplings import ControlGain, ControlShift
+from .problem.ensemble import Ensemble
 from .problem.instrument import Instrument
 from .problem.limits import Bandwidth, MaxStep, Modulus, ZeroEnds
 from .problem.line import AbstractResponse, GaussianResponse, Line, LowPass, StepResponse
-from .problem.noise import ControlGain, Correlated, HigherOrder, Joint, Lindblad, Static
+from .problem.noise import Correlated, Forbidden, HigherOrder, Joint, Lindblad, Static
 from .problem.problem import AbstractProposal, Problem, Truncation
 from .problem.pulse import Pulse
 from .problem.rounding import rounded
@@ -29,7 +31,16 @@ from .problem.shapes import CustomShape, Fourier, PhaseOnly, Smooth, Spline, Ste
 from .problem.spectra import AbstractSpectrum, Exponentials, Lorentzian, PowerLaw, White
 from .problem.spectra.measured import SpectrumTable
 from .problem.system import Carrier, Control, System
-from .problem.targets import AbstractTarget, BesideSpectators, Gate, Memory, Sensing, StateTransfer
+from .problem.targets import (
+    AbstractTarget,
+    BesideSpectators,
+    Gate,
+    Memory,
+    Observable,
+    Sensing,
+    StateTransfer,
+)
+from .problem.term import Term
 from .search.callbacks import Progress
 from .search.executors import Dask, Devices, Threads
 from .search.optimize import optimize
@@ -72,6 +83,7 @@ __all__ = [
     "ColumnEngine",
     "Control",
     "ControlGain",
+    "ControlShift",
     "Correlated",
     "CustomShape",
     "Dask",
@@ -79,7 +91,9 @@ __all__ = [
     "Devices",
     "DisagreementWarning",
     "DurationScan",
+    "Ensemble",
     "Exponentials",
+    "Forbidden",
     "Fourier",
     "Gate",
     "GaussianResponse",
@@ -98,6 +112,7 @@ __all__ = [
     "MaxStep",
     "Memory",
     "Modulus",
+    "Observable",
     "PaperObjective",
     "ParetoFront",
     "PhaseOnly",
@@ -119,6 +134,7 @@ __all__ = [
     "Stop",
     "Sweep",
     "System",
+    "Term",
     "Threads",
     "Truncation",
     "Verification",

@@ -11,12 +11,15 @@ from jaxtyping import Array, Float
 
 from ..cost.lowering import Lowered, View, powers
 from ..cost.planning import Evolution, evolutions_for, lowered_of
-from ..cost.readout import Readout
+from ..cost.readout import AbstractReadout, readout_of
 from ..engines.task import AbstractEngine, AbstractPlan
 from ..problem import checks
+from ..problem.ensemble import members_of
 from ..problem.problem import Problem, amplitudes_of
 from ..problem.pulse import Pulse
+from ..problem.targets import Observable
 from .display import TextTable
+from .profile import Profile
 
 # An infidelity saturates as sin² does, so from here on the leading order is a tenth too high.
 _LARGEST_TRUSTED = 0.3
@@ -29,12 +32,15 @@ class Budget(Mapping[str, float]):
     """The expected infidelity to leading order, by cause: `budget["noiseless"]` and each noise.
 
     The infidelity is 1 − |Tr(W† M)|²/k², for the target W and the k×k block M of the propagator.
+    Each line is the mean over the ensembles, and takes the system's jumps to all orders. So the
+    noiseless line holds what these two cost.
 
     Attributes:
         lines: The infidelity by the name of its cause. `total` is their sum.
         average: Each line as an average gate infidelity, (k · infidelity + leakage)/(k + 1).
         fit_errors: The relative error of each spectrum that the engine fitted by exponentials.
         top_population: The mean population of a truncated model's top levels.
+        profile: The total at each member of the ensembles, if there are any.
 
     Example:
         >>> problem = roc.models.qubit(slices=25)
@@ -50,8 +56,14 @@ class Budget(Mapping[str, float]):
     average: dict[str, float]
     fit_errors: dict[str, float]
     top_population: float | None
+    profile: Profile | None = None
 
     def __getitem__(self, name: str) -> float:
+        if self.profile and name in self.profile.values:
+            raise KeyError(
+                f"the ensemble {name!r} has no line of its own, as every line is a mean over it: "
+                "see budget.total, budget.worst and budget.profile"
+            )
         if name not in self.lines:
             raise KeyError(f"the budget has no line {name!r}; it has {list(self.lines)}")
         return self.lines[name]
@@ -64,7 +76,13 @@ class Budget(Mapping[str, float]):
 
     @property
     def total(self) -> float:
+        """The sum of the lines."""
         return sum(self.lines.values())
+
+    @property
+    def worst(self) -> float:
+        """The total at the worst member of the ensembles. Without any, it is the total."""
+        return self.profile.worst if self.profile else self.total
 
     @property
     def average_total(self) -> float:
@@ -81,6 +99,8 @@ class Budget(Mapping[str, float]):
             f"The spectrum of {name} is fitted by exponentials to {error:.2%}."
             for name, error in self.fit_errors.items()
         ]
+        if self.profile is not None:
+            notes.append(self.profile.summary())
         if self.top_population is not None:
             notes.append(f"The top levels hold {self.top_population:.2e} on average.")
         if self.total > 1 + 1e-6 or self.total - self["noiseless"] > _LARGEST_TRUSTED:
@@ -109,13 +129,13 @@ def known_amplitudes(problem: Problem, pulse: Any) -> np.ndarray:
 class _UnitLines(NamedTuple):
     """The lines for noises of unit size, the part of each that leaks, and the time averages."""
 
-    lines: Float[Array, " lines"]
-    leaks: Float[Array, " lines"]
+    lines: Float[Array, "tasks members lines"]
+    leaks: Float[Array, "tasks members lines"]
     averages: Array
 
 
 @jax.jit
-def _unit_lines(readout: Readout, evolution: Evolution, amplitudes: Array) -> _UnitLines:
+def _unit_lines(readout: AbstractReadout, evolution: Evolution, amplitudes: Array) -> _UnitLines:
     outcome = evolution.evolve(amplitudes)
     return _UnitLines(readout.lines(outcome), readout.leaks(outcome), outcome.averages)
 
@@ -143,31 +163,46 @@ def budget(problem: Problem, pulse: Pulse | Any, engine: AbstractEngine | None =
     amplitudes = known_amplitudes(problem, pulse)
     (evolution,) = evolutions_for(problem, amplitudes, View.BUDGET, engine)
     lowered = lowered_of(problem, View.BUDGET)
-    readout = Readout(problem, lowered)
+    readout = readout_of(problem, lowered)
     unit = jax.device_get(_unit_lines(readout, evolution, amplitudes))
 
     # The strengths multiply outside of the compiled code, so that a new one compiles nothing.
     strengths = np.r_[1, lowered.unit_sizes**2 * powers(problem)]
-    lines, leaks = strengths * unit.lines, strengths * unit.leaks
-    names = ["noiseless", *(noise.name for noise in problem.noise)]
+    lines, leaks, averages = (np.tensordot(lowered.weights, each, 2) for each in unit)
+    lines, leaks = strengths * lines, strengths * leaks
+    names = ["noiseless", *(noise.name for noise in problem.noise_with_lines)]
     if not np.isfinite(lines).all():
         name = names[np.argmin(np.isfinite(lines))]
         raise ValueError(f"the line {name!r} is not finite: check the units of the problem")
 
     k = lowered.task.inputs.shape[1]
-    average_gate = (k * lines + leaks) / (k + 1)
+    average_gate = (
+        lines if isinstance(problem.target, Observable) else (k * lines + leaks) / (k + 1)
+    )
     return Budget(
         lines=dict(zip(names, lines.tolist(), strict=True)),
         average=dict(zip(names, average_gate.tolist(), strict=True)),
         fit_errors=_fit_errors(problem, lowered, evolution.plan),
-        top_population=abs(float(unit.averages[-1])) if problem.truncation else None,
+        top_population=abs(float(averages[-1])) if problem.truncation else None,
+        profile=_profile(problem, lowered.weights.sum(1) @ (unit.lines @ strengths)),
+    )
+
+
+def _profile(problem: Problem, totals: Float[np.ndarray, " members"]) -> Profile | None:
+    members = members_of(problem.noise)
+    if not members.ensembles:
+        return None
+    return Profile(
+        values={each.name: each.values for each in members.ensembles},
+        weights=members.weights.reshape(members.shape),
+        infidelity=totals.reshape(members.shape),
     )
 
 
 def _fit_errors(problem: Problem, lowered: Lowered, plan: AbstractPlan) -> dict[str, float]:
     """Return the error of each spectrum that the plan fitted, and warn of a poor fit."""
     errors = {}
-    for noise, recipe in zip(problem.noise, lowered.recipes, strict=True):
+    for noise, recipe in zip(problem.noise_with_lines, lowered.recipes, strict=True):
         if not (recipe.integrals and plan.fit_errors):
             continue
         error = plan.fit_errors[recipe.integrals[0]]  # A noise's integrals share one spectrum.

@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from ..cost.lowering import View
-from ..cost.objectives import repeats
+from ..cost.lowering import View, repeats
 from ..cost.planning import Evolution, evolutions_for, lowered_of
 from ..cost.spare import on_first_that_covers
-from ..engines.task import AbstractEngine, Outcome
+from ..engines.task import AbstractEngine
 from ..problem import checks
 from ..problem.noise import HigherOrder, Static
 from ..problem.problem import Problem, amplitudes_of
@@ -22,7 +21,7 @@ from ..problem.pulse import Pulse
 
 
 @jax.jit
-def _evolve(evolutions: tuple[Evolution, ...], amplitudes: Array) -> Outcome:
+def _evolve(evolutions: tuple[Evolution, ...], amplitudes: Array) -> Any:
     outcome = on_first_that_covers(
         lambda evolution: evolution.evolve(amplitudes), evolutions, amplitudes
     )
@@ -38,6 +37,8 @@ def derivative(
 
     One name gives −i U ∫Ẽ dt. A name twice gives −2 U ∬_{t₁ > t₂} Ẽ(t₁) Ẽ(t₂), and two different
     names the sum of both orderings. With no name it is U(T). It works under `jit` and `grad`.
+
+    Any ensemble is left out, as if its value were zero.
 
     Args:
         problem: The problem.
@@ -60,10 +61,12 @@ def derivative(
     wanted: list[Any] = [static[name] for name in dict.fromkeys(noises)]
     if len(noises) > 1:
         wanted.append(HigherOrder(*noises))
-    reduced = problem.replace(noise=wanted, truncation=None)
+    if problem.system.jumps:
+        raise ValueError("a system with jumps has no propagator U(T), and so no derivative of it")
+    reduced = problem.replace(noise=wanted, truncation=None, count_mixture=False)
     outcome = _evolve(evolutions_for(reduced, amplitudes, View.PROPAGATOR, engine), amplitudes)
     if not noises:
-        return outcome.final
+        return outcome.final[0, 0]
     lowered = lowered_of(reduced, View.PROPAGATOR)
-    coefficient = outcome.taylor[lowered.recipes[-1].order]  # For sources of unit size.
+    coefficient = jnp.tensordot(lowered.order_weights[-1], outcome.taylor[0, 0], 1)
     return repeats(noises) * lowered.unit_sizes[-1] * coefficient

@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 
 from ..engines import legendre
 from ..problem import checks
-from ..problem.noise import ControlGain, Coupling
+from ..problem.couplings import ControlGain, Coupling
 from ..problem.problem import Problem
 from ..problem.pulse import Pulse
 from ..problem.size import check_memory

@@ -1,29 +1,28 @@
-"""From a problem, with its names and units, to an engine's task."""
+"""From a problem, with its names and units, to an engine's tasks."""
 
+import dataclasses
 import enum
 import itertools
 import math
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..engines.task import DrivenOperator, NoiseIntegral, Order, Source, Task
-from ..problem.noise import (
-    AbstractNoise,
-    ControlGain,
-    Correlated,
-    Coupling,
-    HigherOrder,
-    Joint,
-    Lindblad,
-    Static,
-)
+from ..engines.task import DrivenOperator, NoiseIntegral, Order, Reach, Source, Task
+from ..problem.mixture import mixture_inputs
+from ..problem.noise import Correlated, Forbidden, HigherOrder, Joint, Lindblad, Static
 from ..problem.problem import Problem
 from ..problem.spectra import White
-from ..problem.system import Carrier
 from ..problem.targets import Sensing
+from .drive import Drive, Points
+from .measuring import is_measured, measurements_of
+from .operators import Operators, norm_of
+
+# The names of some static noises, sorted, each once for every power.
+Monomial = tuple[str, ...]
 
 
 class View(enum.Enum):
@@ -37,10 +36,11 @@ class View(enum.Enum):
 
 
 class Recipe(NamedTuple):
-    """Where a noise's line is in an outcome: one Taylor coefficient, or a sum of integrals."""
+    """Where a noise's line is: in some Taylor coefficients, some integrals or an average."""
 
-    order: int | None = None
+    orders: tuple[int, ...] = ()
     integrals: tuple[int, ...] = ()
+    average: int | None = None
 
 
 class Signal(NamedTuple):
@@ -50,177 +50,256 @@ class Signal(NamedTuple):
     best_response: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Lowered:
-    """A task, and what is needed to feed it and to read its outcome.
+    """A problem's tasks, and what is needed to feed them and to read their outcomes.
 
     Attributes:
-        angle_per_amplitude: The angle per step that each control's unit amplitude gives.
-        recipes: One for each noise.
-        unit_sizes: For each noise, the factor from the task's sources to its own operators.
-        integral_weights: The weight of each integral in its line.
+        tasks: One for the subspace, and one for each further member of a mixture that counts.
+        weights: The probability of each pair of a task and a member of the ensembles.
+        probes: Points that span the amplitudes, the times and the members.
+        recipes: One for each noise that has a line.
+        unit_sizes: For each such noise, the factor from the task's sources to its own operators.
+        order_weights, integral_weights: The weight of each order and integral in its line.
     """
 
-    task: Task
-    angle_per_amplitude: Float[np.ndarray, " controls"]
+    tasks: tuple[Task, ...]
+    weights: Float[np.ndarray, "tasks members"]
+    drive: Drive
+    reach: Reach
+    probes: Points
     recipes: tuple[Recipe, ...]
-    unit_sizes: Float[np.ndarray, " noises"]
+    unit_sizes: Float[np.ndarray, " lines"]
+    order_weights: Float[np.ndarray, "lines orders"]
     integral_weights: Float[np.ndarray, " integrals"]
     signal: Signal | None
 
-
-def _norm(matrix: np.ndarray) -> float:
-    return float(np.linalg.norm(matrix, 2)) or 1.0
+    @property
+    def task(self) -> Task:
+        return self.tasks[0]
 
 
 class _Sources:
-    """Collects the noises' operators in the units of a task."""
+    """Collects the noises' operators, each divided by a size of its own.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.sources = problem, list[Source]()
-        controls = problem.system.controls
-        self.control_norms = np.array([_norm(control.operator) for control in controls])
-        self.controls = tuple(
-            self._driven(control.operator / self.control_norms[index], control.carrier, index)
-            for index, control in enumerate(controls)
-        )
+    That size makes the integral over the pulse of order one in any unit, so that neither high
+    orders nor single precision overflow.
+    """
 
-    def _driven(
-        self, matrix: np.ndarray, carrier: Carrier | None, control: int | None = None
-    ) -> DrivenOperator:
-        if carrier is None:
-            return DrivenOperator(matrix, control)
-        return DrivenOperator(matrix, control, carrier.frequency * self.problem.step, carrier.phase)
+    def __init__(self, problem: Problem, operators: Operators) -> None:
+        self.problem, self.operators = problem, operators
+        self.sources: list[Source] = []
+        self.sizes: list[float] = []
+        self._statics = {each.name: each for each in problem.noise if isinstance(each, Static)}
+        self._of_monomial: dict[Monomial, int | None] = {}
 
-    def operators(self, coupling: Coupling, weight: float = 1.0) -> list[DrivenOperator]:
-        """Return the sum that a coupling stands for. A gain's is that of the controls it scales."""
-        operator, names = coupling.operator, self.problem.system.names
-        if not isinstance(operator, ControlGain):
-            return [self._driven(weight * self.problem.step * operator, coupling.carrier)]
-        scaled = (self.controls[names.index(name)] for name in operator.controls or names)
-        return [each._replace(matrix=weight * each.matrix) for each in scaled]
-
-    def add(self, sums: list[list[DrivenOperator]]) -> tuple[float, range]:
-        """Add sources, and return the size that they were divided by, and their indices.
-
-        That size makes their integral over the pulse of order one in any unit, so that neither
-        high orders nor single precision overflow.
-        """
-        size = self.problem.steps * max(_norm(each.matrix) for one in sums for each in one)
+    def add(self, sums: list[list[DrivenOperator]]) -> range:
+        """Add sources that share one size, and return their indices."""
+        nothing = DrivenOperator(0 * self.problem.system.drift)  # A noise that acts on nothing.
+        sums = [one or [nothing] for one in sums]
+        size = self.problem.steps * max(norm_of(each.matrix) for one in sums for each in one)
         first = len(self.sources)
         for one in sums:
             self.sources.append(tuple(each._replace(matrix=each.matrix / size) for each in one))
-        return size, range(first, len(self.sources))
+            self.sizes.append(size)
+        return range(first, len(self.sources))
+
+    def of_monomial(self, monomial: Monomial) -> int | None:
+        """Return the source that holds the Hamiltonian's Taylor coefficient, if it has one."""
+        if monomial not in self._of_monomial:
+            couplings = [self._statics[name].couplings[0] for name in monomial]
+            derivative = self.operators.derivative(couplings, f"noise {monomial[0]!r}")
+            factorial = repeats(monomial)
+            scaled = [each._replace(matrix=each.matrix / factorial) for each in derivative]
+            wanted = scaled or len(monomial) == 1
+            self._of_monomial[monomial] = self.add([scaled]).start if wanted else None
+        return self._of_monomial[monomial]
+
+    def size_of(self, monomial: Monomial) -> float:
+        return math.prod(self.sizes[self.of_monomial((name,)) or 0] for name in monomial)
+
+    def expansion(self, monomial: Monomial) -> dict[Order, float]:
+        """Return a Taylor coefficient by noises, as a weighted sum of those by sources.
+
+        If H = H₀ + ε H₁ + ε² H₂, the engine takes H₁ and H₂ for two independent sources. The
+        coefficient of ε² is then that of the square of the first, plus that of the second.
+        """
+        size = self.size_of(monomial)
+        return {
+            order: math.prod(self.sizes[source] for source in order) / size
+            for order in sorted(set(self._factorisations(monomial)))
+        }
+
+    def _factorisations(self, monomial: Monomial) -> Iterator[Order]:
+        if not monomial:
+            yield ()
+            return
+        first, counts = monomial[0], Counter(monomial[1:])
+        for powers in itertools.product(*(range(count + 1) for count in counts.values())):
+            taken = Counter(dict(zip(counts, powers, strict=True)))
+            source = self.of_monomial((first, *taken.elements()))
+            if source is not None:
+                for order in set(self._factorisations(tuple((counts - taken).elements()))):
+                    yield tuple(sorted((source, *order)))
+
+
+def repeats(names: tuple[str, ...]) -> int:
+    """Return α!, the factor from a Taylor coefficient to the derivative."""
+    return math.prod(map(math.factorial, Counter(names).values()))
 
 
 def _independent_parts(
-    noise: AbstractNoise, sources: _Sources
+    noise: Correlated | Joint | Lindblad, operators: Operators
 ) -> tuple[list[list[DrivenOperator]], list[float]]:
     """Return a noise's operators, and the weight of each of the integrals that they are split into.
 
     The eigenvectors of a correlation matrix are independent noises, with an integral each. Any
     other noise has one integral, which takes all of its operators.
     """
+    sums = [operators.derivative([each], f"noise {noise.name!r}") for each in noise.couplings]
     if not isinstance(noise, Joint) or noise.correlation is None:
-        return [sources.operators(coupling) for coupling in noise.couplings], [1.0]
+        return sums, [1.0]
     variances, modes = np.linalg.eigh(noise.correlation)
     kept = variances >= 1e-14 * variances[-1]
-    sums = []
-    for mode in modes.T[kept]:
-        weighted = map(sources.operators, noise.couplings, mode)
-        sums.append(list(itertools.chain.from_iterable(weighted)))
-    return sums, variances[kept].tolist()
+    mixed = [
+        [
+            each._replace(matrix=weight * each.matrix)
+            for one, weight in zip(sums, mode, strict=True)
+            for each in one
+        ]
+        for mode in modes.T[kept]
+    ]
+    return mixed, variances[kept].tolist()
+
+
+def _needs_open_engine(problem: Problem) -> bool:
+    """Tell in advance if `Task.is_open` may hold, since such a task must have no carriers."""
+    needs_more_than_states = Correlated | Joint | Lindblad | Forbidden
+    has_such = any(isinstance(each, needs_more_than_states) for each in problem.noise)
+    return bool(problem.system.jumps or problem.truncation) or has_such
 
 
 def lower(problem: Problem, view: View = View.COST) -> Lowered:
     """Describe a problem to the engines."""
-    system, sources = problem.system, _Sources(problem)
-    sizes: dict[str, float] = {}
-    own_sources: dict[str, range] = {}
-    recipes: dict[str, Recipe] = {}
+    system = problem.system
+    on_all_states = view in (View.PROPAGATOR, View.PAPER)
+    measured = is_measured(problem) and not on_all_states
+    operators = Operators(problem, running_carriers=not (measured and _needs_open_engine(problem)))
+    sources, jumps = _Sources(problem, operators), operators.jumps()
+
     integrals: list[NoiseIntegral] = []
     integral_weights: list[float] = []
-
-    for noise in problem.noise:
-        if isinstance(noise, HigherOrder):
-            continue
-        sums, weights = _independent_parts(noise, sources)
-        sizes[noise.name], own_sources[noise.name] = sources.add(sums)
-        if isinstance(noise, Correlated | Joint | Lindblad):
+    averaged: list[np.ndarray] = []
+    recipes: list[Recipe] = []
+    unit_sizes: list[float] = []
+    expansions: list[dict[Order, float]] = []
+    for noise in problem.noise_with_lines:
+        recipe, size, expansion = Recipe(), 1.0, {}
+        if isinstance(noise, Static | HigherOrder):
+            monomial = tuple(sorted(static_factors(noise)))
+            size = sources.size_of(monomial)
+            # A pure state's line is a square. A figure's is its coefficient of twice the order.
+            expansion = sources.expansion(tuple(sorted(2 * monomial)) if measured else monomial)
+        elif isinstance(noise, Forbidden):
+            recipe = Recipe(average=len(averaged))
+            averaged.append(noise.operator(system.dimension))
+        elif isinstance(noise, Correlated | Joint | Lindblad):
+            sums, weights = _independent_parts(noise, operators)
+            added = sources.add(sums)
             # To first order a dissipator acts as white noise on its jump operator.
             spectrum = White(1.0) if isinstance(noise, Lindblad) else noise.spectrum
-            first = len(integrals)
-            for part in np.array_split(own_sources[noise.name], len(weights)):
+            recipe = Recipe(integrals=tuple(range(len(integrals), len(integrals) + len(weights))))
+            size = sources.sizes[added.start]
+            for part in np.array_split(added, len(weights)):
                 integrals.append(NoiseIntegral(tuple(part.tolist()), spectrum))
             integral_weights += weights
-            recipes[noise.name] = Recipe(integrals=tuple(range(first, len(integrals))))
+        recipes.append(recipe)
+        unit_sizes.append(size)
+        expansions.append(expansion)
 
-    wanted: dict[str, Order] = {
-        noise.name: tuple(sorted(own_sources[name].start for name in static_factors(noise)))
-        for noise in problem.noise
-        if isinstance(noise, Static | HigherOrder)
-    }
-    signal_order, best_response = None, 0.0
+    signal_order: Order = ()
     if isinstance(problem.target, Sensing):
-        size, added = sources.add([sources.operators(problem.target.signal)])
+        added = sources.add([operators.derivative([problem.target.signal], "the signal")])
         signal_order = (added.start,)
-        best_response = problem.target.best_response(problem.steps * problem.step) / size**2
-    orders = _with_lower_orders([*wanted.values(), signal_order or ()])
-    recipes |= {name: Recipe(order=orders.index(order)) for name, order in wanted.items()}
+    orders = _with_lower_orders([*itertools.chain(*expansions), signal_order])
+    order_weights = np.zeros((len(recipes), len(orders)))
+    for line, expansion in enumerate(expansions):
+        places = [orders.index(order) for order in expansion]
+        order_weights[line, places] = list(expansion.values())
+        recipes[line] = recipes[line]._replace(orders=tuple(places))
+    signal = None
+    if isinstance(problem.target, Sensing):
+        best_response = problem.target.best_response(problem.steps * problem.step)
+        signal = Signal(orders.index(signal_order), best_response / sources.sizes[-1] ** 2)
 
-    if view is View.BUDGET:
+    if view is View.BUDGET and not measured:
         integrals += [integral._replace(leaked=True) for integral in integrals]
-    inputs = problem.target.inputs(system.subspace)
-    if view in (View.PROPAGATOR, View.PAPER):
-        inputs = np.eye(system.dimension, dtype=complex)
-    guard = problem.truncation if view in (View.GUARDED, View.BUDGET) else None
+    if problem.truncation and view in (View.GUARDED, View.BUDGET):
+        averaged.append(problem.truncation.operator(system.dimension))
     task = Task(
         drift=system.drift * problem.step,
-        controls=sources.controls,
-        inputs=inputs,
+        controls=tuple(operators.controls),
+        inputs=np.eye(system.dimension, dtype=complex),
         steps=problem.steps,
         step=problem.step,
         sources=tuple(sources.sources),
         orders=orders,
         integrals=() if view is View.PROPAGATOR else tuple(integrals),
-        averaged=(guard.operator(system.dimension),) if guard else (),
+        averaged=tuple(averaged),
         time_ordered=view is View.PAPER,
+        jumps=tuple(jumps),
     )
+    tasks = (task,) if on_all_states else _for_each_start(problem, task, view is View.BUDGET)
+    mixture_weights = [1.0] if len(tasks) == 1 else [0.0, *(p for p, _ in system.mixture)]
     return Lowered(
-        task=task,
-        angle_per_amplitude=sources.control_norms * problem.step,
-        recipes=tuple(recipes[noise.name] for noise in problem.noise),
-        unit_sizes=np.array(
-            [math.prod(sizes[name] for name in static_factors(noise)) for noise in problem.noise]
-        ),
+        tasks=tasks,
+        weights=np.outer(mixture_weights, operators.members.weights),
+        drive=operators.drive(),
+        reach=operators.reach(),
+        probes=operators.probes,
+        recipes=tuple(recipes),
+        unit_sizes=np.array(unit_sizes),
+        order_weights=order_weights,
         integral_weights=np.array(integral_weights),
-        signal=Signal(orders.index(signal_order), best_response) if signal_order else None,
+        signal=signal,
     )
 
 
-def static_factors(noise: AbstractNoise) -> tuple[str, ...]:
+def _for_each_start(problem: Problem, task: Task, with_leakage: bool) -> tuple[Task, ...]:
+    """Return the task from the subspace, where free phases are set, and from a counted mixture."""
+    inputs = [np.asarray(problem.target.inputs(problem.system.subspace))]
+    if problem.count_mixture:
+        inputs += mixture_inputs(inputs[0], problem.system)
+    if not is_measured(problem):
+        return tuple(dataclasses.replace(task, inputs=each) for each in inputs)
+    pairs = zip(inputs, measurements_of(problem, with_leakage), strict=True)
+    return tuple(dataclasses.replace(task, inputs=each, measurement=what) for each, what in pairs)
+
+
+def static_factors(noise: Static | HigherOrder) -> tuple[str, ...]:
     """Return the noises whose product a line is of: several for a higher order, else its own."""
     return noise.noises if isinstance(noise, HigherOrder) else (noise.name,)
 
 
 def _with_lower_orders(orders: list[Order]) -> tuple[Order, ...]:
     """Return the orders together with all that they depend on, the lowest first."""
-    found = {
-        part
-        for order in orders
-        for size in range(1, len(order) + 1)
-        for part in itertools.combinations(order, size)
-    }
-    return tuple(sorted(found, key=lambda order: (len(order), order)))
+    found: set[Order] = set()
+    for order in orders:
+        counts = Counter(order)
+        for powers in itertools.product(*(range(count + 1) for count in counts.values())):
+            found.add(tuple(Counter(dict(zip(counts, powers, strict=True))).elements()))
+    return tuple(sorted(found - {()}, key=lambda order: (len(order), order)))
 
 
 def powers(problem: Problem) -> list[Any]:
-    """Return the strength of each noise: the factor in front of its line. It may be traced."""
+    """Return the strength of each noise with a line: the factor in front. It may be traced."""
     variances = {noise.name: noise.rms**2 for noise in problem.noise if isinstance(noise, Static)}
 
     def power(noise: Any) -> Any:
         if isinstance(noise, Static | HigherOrder):
             return math.prod(variances[name] for name in static_factors(noise))
+        if isinstance(noise, Forbidden):
+            return noise.weight
         return noise.rate if isinstance(noise, Lindblad) else noise.spectrum.power
 
-    return [power(noise) for noise in problem.noise]
+    return [power(noise) for noise in problem.noise_with_lines]

@@ -1,7 +1,6 @@
 """What a search minimises: named terms and their weights."""
 
 import abc
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,9 +11,10 @@ from jaxtyping import Array, Float
 
 from ..engines.task import AbstractEngine
 from ..problem import checks
-from ..problem.noise import HigherOrder, Static
+from ..problem.noise import Forbidden, HigherOrder, Static
 from ..problem.problem import Problem, amplitudes_of
-from .lowering import View, powers, static_factors
+from .lowering import View, powers, repeats, static_factors
+from .measuring import is_measured
 from .planning import Evolution, evolutions_for, lowered_of
 from .terms import CostFunction, terms_of, users_cost, weighted_sum
 
@@ -35,12 +35,16 @@ class AbstractObjective(eqx.Module):
 
     weights: dict[str, Any]
     terms: tuple[tuple[str, CostFunction], ...] = eqx.field(static=True)
+    worst_case: bool = eqx.field(static=True)
 
     def __init__(
         self,
         weights: Mapping[str, float] | None = None,
         terms: Mapping[str, CostFunction] | None = None,
+        *,
+        worst_case: bool = False,
     ) -> None:
+        self.worst_case = checks.as_instance(worst_case, bool, "worst_case", "True or False")
         named = checks.as_instance(weights or {}, Mapping, "weights", "a dictionary by name")
         self.weights = {
             name: checks.as_strength(weight, f"the weight of {name!r}")
@@ -71,7 +75,7 @@ class AbstractObjective(eqx.Module):
         def plan(problem: Problem, view: View) -> tuple[Evolution, ...]:
             return evolutions_for(problem, amplitudes, view, engine)
 
-        terms = terms_of(problem, view, is_guarded(self, problem), plan)
+        terms = terms_of(problem, view, is_guarded(self, problem), self.worst_case, plan)
         total = weighted_sum(amplitudes, xp.array(weights), terms)
         # The user's terms stay outside of the compiled code, which would freeze what they read.
         for (name, function), row in zip(self.terms, rows[len(built_in) :], strict=True):
@@ -105,7 +109,7 @@ def layout_of(objective: AbstractObjective, problem: Problem) -> tuple[View, lis
 
 def _sizes_and_powers(problem: Problem, view: View) -> list[tuple[Any, float, Any]]:
     sizes = lowered_of(problem, view).unit_sizes
-    return list(zip(problem.noise, sizes, powers(problem), strict=True))
+    return list(zip(problem.noise_with_lines, sizes, powers(problem), strict=True))
 
 
 class Infidelity(AbstractObjective):
@@ -113,6 +117,9 @@ class Infidelity(AbstractObjective):
 
     `weights` multiply lines by name. `terms` adds functions of the amplitudes, written in
     `jax.numpy`. A problem's truncation adds its top population, at the weight of its penalty.
+
+    Over ensembles each term is the mean. With `worst_case`, the objective is instead a smooth bound
+    on the largest of the members' errors eₘ: (Σ eₘ³²)^(1/32).
 
     Example:
         >>> problem = roc.models.qubit(slices=25)
@@ -127,8 +134,10 @@ class Infidelity(AbstractObjective):
         self,
         weights: Mapping[str, float] | None = None,
         terms: Mapping[str, CostFunction] | None = None,
+        *,
+        worst_case: bool = False,
     ) -> None:
-        super().__init__(weights, terms)
+        super().__init__(weights, terms, worst_case=worst_case)
 
     def _layout(self, problem: Problem) -> tuple[View, list[WeightedTerm]]:
         view = View.GUARDED if is_guarded(self, problem) else View.COST
@@ -151,9 +160,10 @@ class PaperObjective(AbstractObjective):
     """
 
     def _layout(self, problem: Problem) -> tuple[View, list[WeightedTerm]]:
+        _refuse_beyond_the_paper(problem)
         rows, dimension = [], problem.system.dimension
         recipes = lowered_of(problem, View.PAPER).recipes
-        for noise, recipe in zip(problem.noise, recipes, strict=True):
+        for noise, recipe in zip(problem.noise_with_lines, recipes, strict=True):
             if len(recipe.integrals) > 1:
                 raise ValueError(f"the paper's objective has no term for the Joint {noise.name!r}")
         for noise, size, power in _sizes_and_powers(problem, View.PAPER):
@@ -166,9 +176,15 @@ class PaperObjective(AbstractObjective):
         return View.PAPER, rows
 
 
-def repeats(names: tuple[str, ...]) -> int:
-    """Return α!, the factor from a Taylor coefficient to the derivative."""
-    return math.prod(math.factorial(names.count(name)) for name in set(names))
+def _refuse_beyond_the_paper(problem: Problem) -> None:
+    features = {
+        "jumps, or an Observable of mixed states": is_measured(problem),
+        "Forbidden levels": any(isinstance(noise, Forbidden) for noise in problem.noise),
+        "count_mixture": problem.count_mixture,
+    }
+    for feature, is_used in features.items():
+        if is_used:
+            raise ValueError(f"the PaperObjective has no term for {feature}: use Infidelity")
 
 
 def cost(problem: Problem, amplitudes: Any, engine: AbstractEngine | None = None) -> Array:

@@ -2,22 +2,25 @@
 
 import dataclasses
 import functools
-from typing import Any
+import itertools
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from ..engines.choice import FastEngine
-from ..engines.task import AbstractEngine, AbstractPlan, Outcome, Purpose, Reach
+from ..engines.measurement import Figures, Measurement, figures_of_states
+from ..engines.task import AbstractEngine, AbstractPlan, Order, Outcome, Purpose, Reach
 from ..problem import checks
 from ..problem.grid import Amplitudes
-from ..problem.line import filtered
-from ..problem.problem import Problem, grid_of
+from ..problem.problem import Problem
 from ..problem.structure import Structure
+from .drive import Drive
 from .lowering import Lowered, View, lower
+from .staircase import resolved, subdivided
 
 # How many times the usual reach a spare plan covers.
 _SPARE_REACH = 8
@@ -26,44 +29,74 @@ _LARGEST_ANGLE = 1e7
 
 
 class Evolution(eqx.Module):
-    """An engine's plan, with the way from a pulse to the angles that the plan takes."""
+    """The engine's plan for each task, with the way from a pulse to the angles that they take.
 
-    plan: AbstractPlan
+    `measurements` turn the plans' pure states into figures, if figures are wanted of such plans.
+    """
+
+    drive: Drive
+    plans: tuple[AbstractPlan, ...]
     reach: Reach
-    angle_per_amplitude: Float[np.ndarray, " controls"]
-    line_kernel: Float[np.ndarray, "steps controls"] | None
-    oversample: int = eqx.field(static=True)
+    measurements: tuple[Measurement, ...]
+    orders: tuple[Order, ...] = eqx.field(static=True)
     single_precision: bool = eqx.field(static=True, default=False)
 
-    def angles(self, amplitudes: Amplitudes, xp: Any = jnp) -> Float[Array, "steps controls"]:
-        """Return the angles. With `xp=np` they stay known even while a function is traced."""
-        if self.line_kernel is not None:
-            amplitudes = filtered(amplitudes, self.line_kernel, self.oversample, xp)
-        return xp.asarray(amplitudes * self.angle_per_amplitude)
+    @property
+    def plan(self) -> AbstractPlan:
+        return self.plans[0]
 
     def covers(self, amplitudes: Amplitudes) -> Array:
-        return self.reach.covers(self.angles(amplitudes))
+        return self.reach.covers(self.drive.angles(amplitudes))
 
-    def evolve(self, amplitudes: Amplitudes) -> Outcome:
-        angles = self.angles(amplitudes)
+    def evolve(self, amplitudes: Amplitudes) -> Outcome | Figures:
+        """Return the outcome, with a leading axis for the tasks and one for the members."""
         with jax.default_matmul_precision("highest"):
-            if not self.single_precision:
-                return self.plan.evolve(angles)
-            outcome = self.plan.evolve(angles.astype(np.float32))
+            angles = self.drive.angles(amplitudes)
+            outcome = self._of_all_tasks(
+                angles.astype(np.float32) if self.single_precision else angles
+            )
 
-        def widened(array: Array) -> Array:
-            return array.astype(jnp.promote_types(array.dtype, angles.dtype))
+            def widened(array: Array) -> Array:
+                return array.astype(jnp.promote_types(array.dtype, angles.dtype))
 
-        return jax.tree.map(widened, outcome)
+            outcome = jax.tree.map(widened, outcome)
+            return self._measured(outcome) if self.measurements else outcome
+
+    def _of_all_tasks(self, angles: Array) -> Any:
+        outcomes = []
+        # The members of a mixture mostly have plans of one form, which then compile only once.
+        for _, alike in itertools.groupby(self.plans, _form):
+            plans = list(alike)
+            if len(plans) == 1:
+                outcomes.append(_stacked([plans[0].evolve_members(angles)]))
+            else:
+                outcomes.append(jax.lax.map(lambda p: p.evolve_members(angles), _stacked(plans)))
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *outcomes)
+
+    def _measured(self, outcome: Outcome) -> Figures:
+        def measure(measurement: Measurement, one: Outcome) -> Figures:
+            states = jnp.concatenate([one.final[None], one.taylor])
+            return figures_of_states(measurement, self.orders, states, one.averages)
+
+        return jax.vmap(jax.vmap(measure, (None, 0)))(_stacked(list(self.measurements)), outcome)
 
     def in_single_precision(self) -> "Evolution":
         def narrowed(array: Any) -> Any:
-            if np.issubdtype(array.dtype, np.integer):
+            if not np.issubdtype(array.dtype, np.inexact):
                 return array
             return array.astype(np.complex64 if np.iscomplexobj(array) else np.float32)
 
-        plan = jax.tree.map(narrowed, self.plan)
-        return dataclasses.replace(self, plan=plan, single_precision=True)
+        plans = jax.tree.map(narrowed, self.plans)
+        return dataclasses.replace(self, plans=plans, single_precision=True)
+
+
+def _form(plan: AbstractPlan) -> Any:
+    leaves, structure = jax.tree.flatten(plan)
+    return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+
+def _stacked(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 @functools.lru_cache(maxsize=32)
@@ -75,41 +108,31 @@ def lowered_of(problem: Problem, view: View) -> Lowered:
     return _lowered(Structure(problem), view)
 
 
-def _usual_reach(
-    problem: Problem, angle_per_amplitude: np.ndarray, line_kernel: np.ndarray | None
-) -> Reach:
-    """Return the angles that the bounds allow, or generous ones where there are no bounds."""
-    grid = grid_of(problem)
-    bounds = np.array([grid.lower, grid.upper]) * angle_per_amplitude
-    # Without a bound, allow eight turns over the pulse, but at most half a turn in a step.
-    generous = np.clip(16 * np.pi / problem.steps, 0.25, np.pi)
-    other_bound = np.where(np.isfinite(bounds), abs(bounds), 0).max(0)
-    generous = np.maximum(generous, 2 * other_bound)
-    lower, upper = np.where(np.isfinite(bounds), bounds, np.outer([-1, 1], generous))
-    lower, upper = lower.clip(None, 0), upper.clip(0)
-    if line_kernel is not None:  # A line that rings can overshoot the bounds.
-        same, opposite = line_kernel.clip(0).sum(0), line_kernel.clip(None, 0).sum(0)
-        lower, upper = same * lower + opposite * upper, same * upper + opposite * lower
-    slack = 1e-3 * (upper - lower) + 1e-300
-    return Reach(lower - slack, upper + slack)
-
-
 @functools.lru_cache(maxsize=32)
 def _evolution(
     structure: Structure, view: View, engine: AbstractEngine, purpose: Purpose, wider: float
 ) -> Evolution:
-    problem, lowered = structure.problem, _lowered(structure, view)
-    line = problem.line
-    line_kernel = line.kernel(problem.system.names, problem.steps, problem.step) if line else None
-    reach = _usual_reach(problem, lowered.angle_per_amplitude, line_kernel)
+    lowered = _lowered(structure, view)
+    is_open = lowered.task.is_open
+    if is_open and not isinstance(engine, FastEngine):
+        raise ValueError(
+            f"the {type(engine).__name__} takes no jumps, and no Observable under noise that "
+            "changes in time: leave the engine at its default"
+        )
+    drive = resolved(lowered.task, lowered.drive, lowered.probes, purpose, wider)
+    stairs = drive.staircase.stairs_per_step
+    reach = Reach(lowered.reach.lower / stairs, lowered.reach.upper / stairs)
     if wider > 1:
         reach = Reach(-wider * reach.largest, wider * reach.largest)
+    measurements = [task.measurement for task in lowered.tasks if task.measurement and not is_open]
     return Evolution(
-        plan=engine.plan(lowered.task, reach, purpose),
+        drive=drive,
+        plans=tuple(
+            engine.plan(subdivided(each, stairs), reach, purpose) for each in lowered.tasks
+        ),
         reach=reach,
-        angle_per_amplitude=lowered.angle_per_amplitude,
-        line_kernel=line_kernel,
-        oversample=line.oversample if line else 1,
+        measurements=tuple(measurements),
+        orders=lowered.task.orders,
     )
 
 
@@ -129,9 +152,11 @@ def evolutions_for(
     usual = evolution_of(problem, view, engine, purpose)
     if amplitudes is None or checks.is_traced(amplitudes):
         return usual, evolution_of(problem, view, engine, Purpose.SPARE, _SPARE_REACH)
-    angles = usual.angles(amplitudes, np)
+    angles = usual.drive.angles(amplitudes, np)
     if usual.reach.covers(angles):
         return (usual,)
+    if not np.isfinite(angles).all():
+        _refuse_not_finite(usual.drive, angles)
     if abs(angles).max() > _LARGEST_ANGLE:
         raise ValueError(
             f"the amplitudes turn the state by {abs(angles).max():.3g} rad in one slice, which "
@@ -140,3 +165,14 @@ def evolutions_for(
     # Powers of two keep the number of plans small.
     excess = np.max(abs(angles) / usual.reach.largest, initial=1)
     return (evolution_of(problem, view, engine, purpose, 2 ** np.ceil(np.log2(excess + 1e-6))),)
+
+
+def _refuse_not_finite(drive: Drive, angles: np.ndarray) -> NoReturn:
+    _, stair, column = np.argwhere(~np.isfinite(angles))[0]
+    coefficient = drive.coefficients[column]
+    owner = coefficient.function.owner if coefficient.function else "a control"
+    what = "a derivative of the function" if coefficient.expanded else "the function"
+    raise ValueError(
+        f"{what} of {owner} is not finite for this pulse, in step "
+        f"{stair // drive.staircase.stairs_per_step}. A rate must not be negative either."
+    )

@@ -10,15 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..problem.ensemble import Ensemble
 from ..problem.grid import Amplitudes
 from ..problem.problem import Problem
 from .lowering import View
 from .planning import Evolution, lowered_of
-from .readout import Readout
+from .readout import AbstractReadout, StateReadout, readout_of
 from .spare import on_first_that_covers
 
 CostFunction = Callable[[Array], Array]
 Vector = Float[Array | np.ndarray, " terms"]
+# The worst case is the p-norm of the members' errors. It is smooth, and overstates the largest of
+# 500 equal errors by a fifth.
+_WORST_CASE_POWER = 32
+
 Planner = Callable[[Problem, View], tuple[Evolution, ...]]
 
 
@@ -40,8 +45,9 @@ def users_cost(name: str, function: CostFunction, amplitudes: Amplitudes) -> Flo
 class _Part(NamedTuple):
     """Some consecutive terms: the function that gives them, and the evolutions that it runs on."""
 
-    read: Callable[[Amplitudes, Evolution], Array]
+    read: Callable[[Amplitudes, Evolution], Float[Array, "members terms"]]
     evolutions: tuple[Evolution, ...]
+    worst_case: bool = False
 
 
 class CostTerms(eqx.Module):
@@ -50,13 +56,20 @@ class CostTerms(eqx.Module):
     The terms are the noiseless error, each noise, the top levels' population if it counts, and the
     user's own. The paper's objective follows all states, whereas that population counts the
     computational ones alone, so it then comes from the further evolutions `guard`.
+
+    Attributes:
+        worst_case: Weigh the members of the ensembles towards the worst, and not by probability.
+        never_negative: Give no credit for a noise that lowers the error to second order, as it may
+            in an open system. A search would chase that beyond where the order holds.
     """
 
-    readout: Readout
+    readout: AbstractReadout
     evolutions: tuple[Evolution, ...]
     guard: tuple[Evolution, ...]
     view: View = eqx.field(static=True)
     custom: tuple[UsersCost, ...] = eqx.field(static=True, default=())
+    worst_case: bool = eqx.field(static=True, default=False)
+    never_negative: bool = eqx.field(static=True, default=False)
 
     @property
     def single_precision(self) -> bool:
@@ -65,12 +78,12 @@ class CostTerms(eqx.Module):
     def covers(self, amplitudes: Amplitudes) -> Array:
         return self.evolutions[-1].covers(amplitudes)
 
-    def values(self, amplitudes: Amplitudes) -> Vector:
+    def values(self, amplitudes: Amplitudes, weights: Vector) -> Vector:
         """Return the terms. They are infinite for amplitudes that no plan covers."""
-        found = [
-            on_first_that_covers(functools.partial(read, amplitudes), evolutions, amplitudes)
-            for read, evolutions in self._parts()
-        ]
+        found: list[Array] = []
+        for part in self._parts():
+            run = functools.partial(self._pooled, part, weights, amplitudes)
+            found.append(on_first_that_covers(run, part.evolutions, amplitudes))
         terms = jnp.concatenate([*found, self._users(amplitudes)])
         return jnp.where(self.covers(amplitudes), terms, jnp.inf)
 
@@ -88,10 +101,12 @@ class CostTerms(eqx.Module):
         # Without it a GPU multiplies single precision as TF32, which keeps three digits.
         with jax.default_matmul_precision("highest"):
             gradient = jnp.zeros_like(amplitudes)
-            for read, evolutions in self._parts():
+            for part in self._parts():
                 # Differentiate inside each branch, so that a spare costs nothing unless it runs.
-                run = functools.partial(differentiated, read)
-                terms, slope = on_first_that_covers(run, evolutions, amplitudes)
+                run = functools.partial(
+                    differentiated, functools.partial(self._pooled, part, weights)
+                )
+                terms, slope = on_first_that_covers(run, part.evolutions, amplitudes)
                 found.append(terms)
                 gradient += slope
             terms, slope = differentiated(self._users)
@@ -100,32 +115,63 @@ class CostTerms(eqx.Module):
         return jnp.where(covered, terms, jnp.inf), jnp.where(covered, gradient, 0)
 
     def _parts(self) -> list[_Part]:
-        main = _Part(self._lines, self.evolutions)
+        main = _Part(self._lines, self.evolutions, self.worst_case)
         return [main, _Part(self._top_population, self.guard)] if self.guard else [main]
+
+    def _pooled(
+        self, part: _Part, weights: Vector, amplitudes: Amplitudes, evolution: Evolution
+    ) -> Array:
+        """Return a part's terms, summed over the members with a share for each."""
+        terms = part.read(amplitudes, evolution)
+        shares = jnp.ravel(self.readout.weights)
+        if part.worst_case:
+            errors = jax.lax.stop_gradient(terms @ weights[: terms.shape[1]])
+            shares = _shares_of_the_worst(jnp.where(shares > 0, errors, 0))
+        pooled = jnp.sum(shares[:, None] * terms, axis=0)
+        return pooled.clip(0) if self.never_negative else pooled
 
     def _lines(self, amplitudes: Amplitudes, evolution: Evolution) -> Array:
         outcome = evolution.evolve(amplitudes)
-        if self.view is View.PAPER:
-            return self.readout.papers_terms(outcome)
-        return jnp.concatenate([self.readout.lines(outcome), outcome.averages])
+        if isinstance(self.readout, StateReadout) and self.view is View.PAPER:
+            terms = self.readout.papers_terms(outcome)  # type: ignore[arg-type]
+        else:
+            terms = self.readout.lines(outcome)
+        if self.view is View.GUARDED:
+            terms = jnp.concatenate([terms, outcome.averages[..., -1:]], axis=-1)
+        return terms.reshape(-1, terms.shape[-1])
 
     def _top_population(self, amplitudes: Amplitudes, evolution: Evolution) -> Array:
-        return evolution.evolve(amplitudes).averages
+        return evolution.evolve(amplitudes).averages.reshape(-1, 1)
 
     def _users(self, amplitudes: Amplitudes) -> Array:
         values = [users_cost(each.name, each.function, amplitudes) for each in self.custom]
         return jnp.array(values, amplitudes.dtype)
 
 
-def terms_of(problem: Problem, view: View, guarded: bool, plan: Planner) -> CostTerms:
+def _shares_of_the_worst(errors: Float[Array, " members"]) -> Float[Array, " members"]:
+    """Return the gradient of the errors' p-norm.
+
+    A norm grows in proportion to its argument, so these shares times the errors are the norm
+    itself. With them held fixed, a plain weighted sum thus has the right value and the right
+    gradient.
+    """
+    relative = (errors / jnp.maximum(errors.max(), 1e-30)).clip(0)
+    norm = jnp.sum(relative**_WORST_CASE_POWER).clip(1) ** (1 / _WORST_CASE_POWER)
+    return (relative / norm) ** (_WORST_CASE_POWER - 1)
+
+
+def terms_of(
+    problem: Problem, view: View, guarded: bool, worst_case: bool, plan: Planner
+) -> CostTerms:
     """Return the built-in terms. `plan` gives the evolutions for a view of a problem."""
-    needs_guard = guarded and view is View.PAPER
-    return CostTerms(
-        readout=Readout(problem, lowered_of(problem, view)),
-        evolutions=plan(problem, view),
-        guard=plan(problem.replace(noise=[]), View.GUARDED) if needs_guard else (),
-        view=view,
-    )
+    guard: tuple[Evolution, ...] = ()
+    if guarded and view is View.PAPER:
+        ensembles = [noise for noise in problem.noise if isinstance(noise, Ensemble)]
+        guard = plan(problem.replace(noise=ensembles), View.GUARDED)
+    readout = readout_of(problem, lowered_of(problem, view))
+    if worst_case and readout.weights.size == 1:
+        raise ValueError("worst_case needs an Ensemble, or a mixture with count_mixture")
+    return CostTerms(readout, plan(problem, view), guard, view, worst_case=worst_case)
 
 
 def _total(values: Vector, weights: Vector) -> Array:
@@ -135,7 +181,7 @@ def _total(values: Vector, weights: Vector) -> Array:
 
 @jax.jit
 def _value(amplitudes: Amplitudes, weights: Vector, terms: CostTerms) -> Array:
-    return _total(terms.values(amplitudes), weights)
+    return _total(terms.values(amplitudes, weights), weights)
 
 
 @jax.jit

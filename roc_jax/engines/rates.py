@@ -34,8 +34,8 @@ def energy_range(task: Task, reach: Reach) -> tuple[float, float]:
         points = corners(task, reach, 8) * scale
         energies = np.linalg.eigvalsh(task.drift + np.tensordot(points, matrices, 1))
         return energies.min(), energies.max()
-    # Each control has norm one, so it moves an eigenvalue by at most its angle.
-    energies, shift = np.linalg.eigvalsh(task.drift), reach.largest.sum()
+    # Each control has norm one or zero, so it moves an eigenvalue by at most its angle.
+    energies, shift = np.linalg.eigvalsh(task.drift), reach.largest @ matrices.any(axis=(1, 2))
     return energies[0] - shift, energies[-1] + shift
 
 

@@ -5,7 +5,8 @@ A task is a problem without its names and units (docs/method.md, "What an engine
     H(t) = drift + Σⱼ θⱼ(t) cos(ωⱼ t + φⱼ) Aⱼ + Σₐ εₐ(t) Eₐ(t).
 
 Time counts in steps and each Aⱼ has norm one, so the amplitude θⱼ is an angle per step. It is held
-over each step. The Eₐ are the noises' operators, here called sources.
+over each step. The Eₐ are the noises' operators, here called sources. A source may follow an
+angle of its own, whose Aⱼ is zero.
 """
 
 import abc
@@ -19,10 +20,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..problem.spectra import AbstractSpectrum
+from .measurement import Figures, Measurement
+from .measurement import Order as Order
 
 Angles = Float[Array, "steps controls"]
-# A power of the static noises, which names a source once for each factor: (0, 0, 2) is ε₀² ε₂.
-Order = tuple[int, ...]
 
 
 class Reach(NamedTuple):
@@ -86,6 +87,9 @@ class Task:
         averaged: Operators whose expectation is wanted, averaged over time and over the inputs.
         time_ordered: Whether each integral is the paper's ‖2 ∬_{t₁ > t₂} C Ẽ(t₁) Ẽ(t₂)‖² instead.
             The inputs are then the whole space.
+        jumps: Each adds the dissipator of its matrix, times its control's angle if it names one.
+        measurement: What to measure, if `Figures` are wanted. Its probabilities then also weigh
+            the inputs in the time averages.
     """
 
     drift: Complex[np.ndarray, "d d"]
@@ -98,6 +102,19 @@ class Task:
     integrals: tuple[NoiseIntegral, ...] = ()
     averaged: tuple[Complex[np.ndarray, "d d"], ...] = ()
     time_ordered: bool = False
+    jumps: tuple[DrivenOperator, ...] = ()
+    measurement: Measurement | None = None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the figures cannot be read off the pure states of an `Outcome`.
+
+        The plan must then return `Figures`. Such a task has no carriers.
+        """
+        if self.measurement is None:
+            return False
+        is_weighted = bool(self.averaged) and np.ptp(self.measurement.probabilities) > 0
+        return bool(self.jumps or self.integrals or is_weighted)
 
     @property
     def fastest_carrier(self) -> float:
@@ -148,8 +165,15 @@ class AbstractPlan(eqx.Module):
     """What an engine has prepared for one task. Its arrays can be cast to single precision."""
 
     @abc.abstractmethod
-    def evolve(self, angles: Angles) -> Outcome:
+    def evolve(self, angles: Angles) -> Outcome | Figures:
         """Propagate, as a pure JAX function."""
+
+    def evolve_members(self, angles: Float[Array, "members steps controls"]) -> Outcome | Figures:
+        """Propagate each member of an ensemble, and return their outcomes on a leading axis."""
+        if len(angles) == 1:
+            return jax.tree.map(lambda array: array[None], self.evolve(angles[0]))
+        # One at a time, and again in the backward pass, so that memory does not grow with them.
+        return jax.lax.map(jax.checkpoint(lambda one: self.evolve(one), prevent_cse=False), angles)
 
     @property
     def fit_errors(self) -> tuple[float, ...]:

@@ -8,7 +8,8 @@ from ..analysis.budget import Budget, known_amplitudes
 from ..analysis.filters import filter_functions
 from ..analysis.montecarlo.sweep import Sweep
 from ..problem import checks
-from ..problem.noise import ControlGain, Correlated
+from ..problem.couplings import ControlGain
+from ..problem.noise import Correlated
 from ..problem.problem import Problem
 from ..problem.pulse import Pulse
 from ._axes import axes, frequency_unit, text, time_label, twin

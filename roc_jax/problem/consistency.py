@@ -3,11 +3,15 @@
 import numpy as np
 
 from . import checks
+from .couplings import OnControls
 from .grid import Grid
 from .instrument import Instrument
 from .limits import AbstractLimit, Modulus, ZeroEnds
-from .noise import AbstractNoise, ControlGain, HigherOrder, Static
+from .mixture import mixture_inputs
+from .noise import AbstractNoise, Forbidden, HigherOrder, Static
 from .system import System
+from .targets import AbstractTarget, Observable, Sensing
+from .term import Term, check_function
 
 
 def check_noise(noises: tuple[AbstractNoise, ...], system: System) -> None:
@@ -20,11 +24,34 @@ def check_noise(noises: tuple[AbstractNoise, ...], system: System) -> None:
             raise ValueError(f"noise: the name {noise.name!r} is taken by a row of the budget")
         if isinstance(noise, HigherOrder):
             checks.check_known(noise.noises, static, owner, "Static noise")
+        if isinstance(noise, Forbidden):
+            noise.operator(system.dimension)
         for coupling in noise.couplings:
-            if isinstance(coupling.operator, ControlGain):
-                checks.check_known(coupling.operator.controls, system.names, owner, "control")
-            else:
-                checks.check_shape(coupling.operator, system.dimension, f"the operator of {owner}")
+            operator = coupling.operator
+            if isinstance(operator, OnControls):
+                checks.check_known(operator.controls, system.names, owner, "control")
+                continue
+            checks.check_shape(
+                np.asarray(coupling.matrix), system.dimension, f"the operator of {owner}"
+            )
+            if isinstance(operator, Term):
+                check_function(operator.function, system.names, owner)
+
+
+def check_target(target: AbstractTarget, system: System, count_mixture: bool) -> None:
+    """Refuse a target that does not fit the system, or has no meaning on it."""
+    inputs = target.inputs(system.subspace)
+    if count_mixture:
+        if not system.mixture:
+            raise ValueError("count_mixture needs a system with a mixture")
+        mixture_inputs(np.asarray(inputs), system)
+    if isinstance(target, Observable) and system.mixture:
+        raise ValueError("an Observable takes no mixture: give it a density matrix to start from")
+    if isinstance(target, Sensing) and system.jumps:
+        raise ValueError(
+            "Sensing takes no jumps, since its response is that of a pure state: give the "
+            "dissipation as Lindblad noise"
+        )
 
 
 def check_limits(limits: tuple[AbstractLimit, ...], system: System, slices: int) -> None:

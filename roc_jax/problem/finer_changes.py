@@ -4,14 +4,16 @@ A matrix on d levels does not say what it would be on more. Were such a change l
 `verify` would simulate the old device and report on the new one.
 """
 
-from typing import TYPE_CHECKING
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .content import content_of
-from .noise import AbstractNoise, ControlGain, Coupling
+from .noise import AbstractNoise, Forbidden
 from .system import System
 from .targets import AbstractTarget
+from .term import Term, digest_of
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -20,12 +22,22 @@ if TYPE_CHECKING:
 def unknown_to_finer(old: "Problem", new: "Problem", finer: "Problem") -> list[str]:
     """Name the changes that have no counterpart on the finer problem's levels."""
 
-    def same(first: np.ndarray, second: np.ndarray) -> bool:
-        return first.shape == second.shape and abs(first - second).max() <= 1e-12 * abs(first).max()
+    def same(first: np.ndarray | None, second: np.ndarray | None) -> bool:
+        if first is None or second is None or first.shape != second.shape:
+            return first is second
+        return bool(abs(first - second).max() <= 1e-12 * abs(first).max())
 
-    def operators(noise: AbstractNoise | None) -> list[Coupling]:
-        couplings = noise.couplings if noise else ()
-        return [each for each in couplings if not isinstance(each.operator, ControlGain)]
+    def described(operator: Any) -> Hashable:
+        """A function counts by what it computes, since a device is often built anew."""
+        if isinstance(operator, Term):
+            return content_of(operator.operator), digest_of(operator.function, new.system.names)
+        return content_of(operator)
+
+    def operators(noise: AbstractNoise | None) -> list[Hashable]:
+        if isinstance(noise, Forbidden):
+            return [described(noise.levels)]
+        couplings = [each for each in noise.couplings if each.matrix is not None] if noise else []
+        return [(described(each.operator), each.carrier) for each in couplings]
 
     def mixture(system: System) -> list[np.ndarray]:
         return [probability * states for probability, states in system.mixture]
@@ -37,6 +49,10 @@ def unknown_to_finer(old: "Problem", new: "Problem", finer: "Problem") -> list[s
     for was, now in zip(before.controls, after.controls, strict=True):
         if not same(was.operator, now.operator) or was.carrier != now.carrier:
             unknown.append(f"system, with its control {now.name!r}")
+    for part in ("terms", "jumps"):
+        was_given, now_given = getattr(before, part), getattr(after, part)
+        if list(map(described, was_given)) != list(map(described, now_given)):
+            unknown.append(f"system, with its {part}")
     if not same(before.subspace, after.subspace):
         unknown.append("system, with its subspace")
     old_members, new_members = mixture(before), mixture(after)

@@ -184,10 +184,19 @@ class Line(eqx.Module):
         return np.diff(np.transpose(ramps), 2, axis=0) / step
 
 
-def filtered(amplitudes: Any, kernel: Any, oversample: int, xp: Any) -> Any:
-    """Convolve held amplitudes with a line's kernel, in NumPy or `jax.numpy`."""
+def filtered(
+    amplitudes: Any, kernel: Any, oversample: int, xp: Any, constant: tuple[int, ...] = ()
+) -> Any:
+    """Convolve held amplitudes with a line's kernel, in NumPy or `jax.numpy`.
+
+    The `constant` columns are settings. They pass unchanged, and stay on while the line settles.
+    """
     steps = len(kernel)
     padded = 2 * steps  # So that the end of the pulse does not wrap around to its start.
     held = xp.repeat(amplitudes, oversample, axis=0)
     spectrum = xp.fft.rfft(held, padded, axis=0) * xp.fft.rfft(kernel, padded, axis=0)
-    return xp.fft.irfft(spectrum, axis=0)[:steps]
+    felt = xp.fft.irfft(spectrum, axis=0)[:steps]
+    if not constant:
+        return felt
+    settings = xp.pad(held, ((0, steps - len(held)), (0, 0)), mode="edge")
+    return xp.where(np.isin(np.arange(held.shape[1]), constant), settings, felt)

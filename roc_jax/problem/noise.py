@@ -1,59 +1,23 @@
 """The noises. Each is one line of the error budget."""
 
 import abc
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from . import checks
 from .checks import Fixed
+from .couplings import ControlGain, ControlShift, Coupling, as_coupling
+from .levels import as_levels, counting
 from .spectra import AbstractSpectrum
 from .spectra.measured import SpectrumTable
-from .system import Carrier, as_carrier
-
-
-class ControlGain(eqx.Module):
-    """Stands for a noise's operator: the named controls' terms, which the noise scales by 1 + ε.
-
-    The noise's rms is then a fraction. With no names, all controls are scaled together.
-
-    Args:
-        *controls: The names of the controls that share this gain.
-
-    Example:
-        >>> roc.Static("amplitude", roc.ControlGain("x", "y"), rms=0.02).operator.controls
-        ('x', 'y')
-    """
-
-    controls: tuple[str, ...] = eqx.field(static=True)
-
-    def __init__(self, *controls: str) -> None:
-        self.controls = tuple(checks.as_name(name, "each name in ControlGain") for name in controls)
-        checks.check_unique(self.controls, "ControlGain")
-
-
-class Coupling(eqx.Module):
-    """How one random number enters the Hamiltonian: by a matrix and its carrier, or as a gain."""
-
-    _operator: Fixed | ControlGain = eqx.field(static=True)
-    carrier: Carrier | None
-
-    @property
-    def operator(self) -> Complex[np.ndarray, "d d"] | ControlGain:
-        return self._operator.array if isinstance(self._operator, Fixed) else self._operator
-
-
-def as_coupling(operator: Any, carrier: Any, owner: str) -> Coupling:
-    """Check a Hermitian operator or a gain, and its carrier."""
-    carrier = as_carrier(carrier, owner)
-    if not isinstance(operator, ControlGain):
-        return Coupling(Fixed(checks.as_hermitian(operator, f"the operator of {owner}")), carrier)
-    if carrier is not None:
-        raise ValueError(f"{owner} is a ControlGain, which follows its controls: drop its carrier")
-    return Coupling(operator, None)
+from .system import Carrier
+from .term import Function, Term
 
 
 class AbstractNoise(eqx.Module):
@@ -67,7 +31,7 @@ class AbstractNoise(eqx.Module):
         """One coupling for each random number or process of this noise."""
 
 
-class _AbstractSingleNoise(AbstractNoise):
+class AbstractSingleNoise(AbstractNoise):
     _coupling: eqx.AbstractVar[Coupling]
 
     @property
@@ -75,7 +39,7 @@ class _AbstractSingleNoise(AbstractNoise):
         return (self._coupling,)
 
     @property
-    def operator(self) -> Complex[np.ndarray, "d d"] | ControlGain:
+    def operator(self) -> Complex[np.ndarray, "d d"] | Term | ControlGain | ControlShift:
         return self._coupling.operator
 
     @property
@@ -83,7 +47,7 @@ class _AbstractSingleNoise(AbstractNoise):
         return self._coupling.carrier
 
 
-class Static(_AbstractSingleNoise):
+class Static(AbstractSingleNoise):
     """A shift ε · operator that is constant over a pulse, with ε = ±rms at equal odds.
 
     Its line is rms² var(∫Ẽ dt). For a Gaussian shift, use `Correlated` with a `Lorentzian` of
@@ -91,7 +55,7 @@ class Static(_AbstractSingleNoise):
 
     Args:
         name: The name of its line in the budget.
-        operator: A Hermitian d×d matrix, or a `ControlGain`.
+        operator: A Hermitian d×d matrix, a `Term`, a `ControlGain` or a `ControlShift`.
         rms: The size of ε: an angular frequency, or for a gain a fraction.
         carrier: A `Carrier` that multiplies the operator.
 
@@ -152,18 +116,20 @@ def _spectrum_size(spectrum: Any, owner: str) -> int | None:
 
 def _check_quantity(spectrum: Any, couplings: Sequence[Coupling], owner: str) -> None:
     if isinstance(spectrum, SpectrumTable):
-        for is_gain in {isinstance(each.operator, ControlGain) for each in couplings}:
+        # The unit of a shifted amplitude, or of a term's function, is the user's own.
+        known = [each for each in couplings if not isinstance(each.operator, ControlShift | Term)]
+        for is_gain in {isinstance(each.operator, ControlGain) for each in known}:
             spectrum.check_quantity(owner, is_gain)
 
 
-class Correlated(_AbstractSingleNoise):
+class Correlated(AbstractSingleNoise):
     """A term ε(t) · operator, with ε stationary Gaussian noise of the given spectrum.
 
     Its line is ∬ C(t₁ − t₂) cov(Ẽ(t₁), Ẽ(t₂)) dt₁ dt₂.
 
     Args:
         name: The name of its line in the budget.
-        operator: A Hermitian d×d matrix, or a `ControlGain`.
+        operator: A Hermitian d×d matrix, a `Term`, a `ControlGain` or a `ControlShift`.
         spectrum: The spectrum of ε, such as a `PowerLaw`.
         carrier: A `Carrier` that multiplies the operator.
 
@@ -202,7 +168,7 @@ class Joint(AbstractNoise):
 
     Args:
         name: The name of its line in the budget.
-        operators: A Hermitian matrix or a `ControlGain` for each noise.
+        operators: An operator for each noise, as for `Correlated`.
         spectrum: Their common spectrum, or a table of cross-spectra.
         correlation: The real, positive semi-definite matrix ρ.
         carriers: A `Carrier` or `None` for each operator.
@@ -254,7 +220,9 @@ class Joint(AbstractNoise):
         return self._couplings
 
     @property
-    def operators(self) -> tuple[Complex[np.ndarray, "d d"] | ControlGain, ...]:
+    def operators(
+        self,
+    ) -> tuple[Complex[np.ndarray, "d d"] | Term | ControlGain | ControlShift, ...]:
         return tuple(coupling.operator for coupling in self._couplings)
 
     @property
@@ -266,7 +234,7 @@ class Joint(AbstractNoise):
         return None if self._correlation is None else self._correlation.array
 
 
-class Lindblad(_AbstractSingleNoise):
+class Lindblad(AbstractSingleNoise):
     """The dissipator rate · (LρL† − ½{L†L, ρ}) with the jump operator L = `operator`.
 
     Its line, to first order, is rate ∫ var(L̃(t)) dt. Decay is σ₋ at the rate 1/T₁; pure dephasing
@@ -274,8 +242,10 @@ class Lindblad(_AbstractSingleNoise):
 
     Args:
         name: The name of its line in the budget.
-        operator: A d×d matrix, which need not be Hermitian.
-        rate: The inverse of a time, with no factor of 2π.
+        operator: A d×d matrix, which need not be Hermitian. A `Term` makes L follow the pulse, and
+            its function then enters squared.
+        rate: The inverse of a time, with no factor of 2π. It may be a function `rate(u, t)`, like
+            that of a `Term`. That is kept as a term with the function's root, at a rate of one.
 
     Example:
         >>> decay = roc.Lindblad("T1", [[0, 1], [0, 0]], rate=1 / 50e3)  # 50 µs, in ns
@@ -287,8 +257,67 @@ class Lindblad(_AbstractSingleNoise):
     _coupling: Coupling
     rate: Any
 
-    def __init__(self, name: str, operator: Any, rate: float) -> None:
+    def __init__(self, name: str, operator: Any, rate: float | Function) -> None:
         self.name = checks.as_name(name, "a noise's name")
-        matrix = checks.as_square(operator, f"the operator of noise {name!r}")
-        self._coupling = Coupling(Fixed(matrix), None)
+        if callable(rate) and isinstance(operator, Term):
+            raise ValueError(f"noise {name!r} takes a Term or a function as its rate, but not both")
+        if callable(rate):
+            operator, rate = Term(operator, _RootOf(rate)), 1.0
+        if not isinstance(operator, Term):
+            operator = Fixed(checks.as_square(operator, f"the operator of noise {name!r}"))
+        self._coupling = Coupling(operator, None)
         self.rate = checks.as_strength(rate, f"the rate of noise {name!r}")
+
+
+@dataclasses.dataclass(frozen=True)
+class _RootOf:
+    """The root of a rate. Where the rate is zero, its gradient is taken as zero, not infinite."""
+
+    rate: Function
+
+    def __call__(self, u: Mapping[str, Array], t: Array) -> Array:
+        rate = jnp.asarray(self.rate(u, t))
+        return jnp.where(rate == 0, 0, jnp.sqrt(jnp.where(rate == 0, 1, rate)))
+
+
+class Forbidden(AbstractNoise):
+    """Levels that should stay empty during the pulse, as a line of the budget.
+
+    The line is `weight` times their population, averaged over time and over the inputs. If they
+    are lost at the rate Γ, a weight of Γ · duration makes that the chance of a loss. `verify` adds
+    the same figure, from its own simulation without noise.
+
+    Args:
+        name: The name of its line in the budget.
+        levels: Their indices, or a positive d×d matrix that counts them.
+        weight: The error that a full population costs.
+
+    Example:
+        >>> roc.Forbidden("third level", [2], weight=0.1).operator(3).real.diagonal()
+        array([0., 0., 1.])
+    """
+
+    name: str = eqx.field(static=True)
+    _levels: Fixed = eqx.field(static=True)
+    weight: Any
+
+    def __init__(self, name: str, levels: Any, weight: float = 1.0) -> None:
+        self.name = checks.as_name(name, "a noise's name")
+        self._levels = as_levels(levels, f"the levels of {name!r}")
+        if self.levels.ndim == 1:
+            checks.check_unique(map(str, self.levels), f"the levels of {name!r}")
+        elif np.linalg.eigvalsh(self.levels)[0] < -1e-9 * abs(self.levels).max():
+            raise ValueError(f"the levels of {name!r} must be indices, or a positive matrix")
+        self.weight = checks.as_strength(weight, f"the weight of {name!r}")
+
+    @property
+    def levels(self) -> np.ndarray:
+        return self._levels.array
+
+    @property
+    def couplings(self) -> tuple[Coupling, ...]:
+        return ()
+
+    def operator(self, dimension: int) -> Complex[np.ndarray, "d d"]:
+        """Return the operator that counts the levels."""
+        return counting(self.levels, dimension, f"the list of levels of {self.name!r}")

@@ -9,11 +9,13 @@ from jaxtyping import Complex, Float
 
 from . import checks
 from .checks import Fixed
-from .consistency import check_instrument, check_limits, check_noise
+from .consistency import check_instrument, check_limits, check_noise, check_target
+from .ensemble import Ensemble, check_members, count_members
 from .finer_changes import fits as fits
 from .finer_changes import unknown_to_finer
 from .grid import Grid
 from .instrument import Instrument
+from .levels import as_levels, counting
 from .limits import AbstractLimit, Modulus, ZeroEnds
 from .line import Line
 from .noise import AbstractNoise, HigherOrder, Static
@@ -49,13 +51,7 @@ class Truncation(eqx.Module):
     penalty: Any
 
     def __init__(self, top: Any, finer: "Problem | None" = None, penalty: float = 0.5) -> None:
-        what = "the top of truncation"
-        if len(np.shape(top)) == 1:
-            if np.asarray(top).dtype.kind not in "iu" or min(top) < 0:
-                raise ValueError(f"{what} must be an operator or indices, got {top!r}")
-            self._top = Fixed(np.asarray(top, int))
-        else:
-            self._top = Fixed(checks.as_hermitian(top, what))
+        self._top = as_levels(top, "the top of truncation")
         self.finer = checks.as_instance(finer, Problem | None, "finer", "a Problem or None")
         self.penalty = checks.as_strength(penalty, "penalty")
 
@@ -65,12 +61,7 @@ class Truncation(eqx.Module):
 
     def operator(self, dimension: int) -> Complex[np.ndarray, "d d"]:
         """Return `top` as an operator."""
-        if self.top.ndim == 2:
-            checks.check_shape(self.top, dimension, "the top of truncation")
-            return self.top
-        if self.top.max() >= dimension:
-            raise ValueError(f"the top of truncation names level {self.top.max()} of {dimension}")
-        return np.diag(np.bincount(self.top, minlength=dimension)).astype(complex)
+        return counting(self.top, dimension, "the top of truncation")
 
 
 class Problem(eqx.Module):
@@ -79,7 +70,7 @@ class Problem(eqx.Module):
     Args:
         system: The device.
         target: A `Gate`, or another target.
-        noise: The noises, one line of the budget each.
+        noise: The noises, one line of the budget each, and any `Ensemble`s.
         duration: The length of the pulse, in any time unit.
         slices: The number of equal slices.
         time_unit: The name of that unit ("s", "ms", "us", "ns", "ps", "fs"), for files and plots.
@@ -89,6 +80,8 @@ class Problem(eqx.Module):
         instrument: The sample rate and the resolution of the waveform generator.
         truncation: The guard on a model with truncated ladders.
         proposal: Where a search's starts come from. By default they are random.
+        count_mixture: Whether the cost, the budget and the search average over the system's
+            mixture, as `verify` always does. Each of its members costs one more propagation.
 
     The array leaves of a problem are its noise strengths; all else is static. So a problem can be
     an argument of a jitted function, and a new strength compiles nothing again.
@@ -113,6 +106,7 @@ class Problem(eqx.Module):
     instrument: Instrument | None = eqx.field(static=True)
     truncation: Truncation | None
     proposal: AbstractProposal | None = eqx.field(static=True)
+    count_mixture: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -129,6 +123,7 @@ class Problem(eqx.Module):
         instrument: Instrument | None = None,
         truncation: Truncation | None = None,
         proposal: AbstractProposal | None = None,
+        count_mixture: bool = False,
     ) -> None:
         check = checks.as_instance
         self.system = check(system, System, "system", "a System")
@@ -146,13 +141,15 @@ class Problem(eqx.Module):
         self.instrument = check(instrument, Instrument | None, "instrument", "an Instrument")
         self.truncation = check(truncation, Truncation | None, "truncation", "a Truncation")
         self.proposal = check(proposal, AbstractProposal | None, "proposal", "an AbstractProposal")
+        self.count_mixture = check(count_mixture, bool, "count_mixture", "True or False")
 
     def __check_init__(self) -> None:
         system = self.system
         bytes_per_step = 200.0 * system.subspace.size * (2 + len(self.noise))
         what = "slices" if self.line is None else "slices, with the line's oversample and settle,"
         check_size(self.steps, MAX_SLICES, what, self.steps * bytes_per_step)
-        self.target.inputs(system.subspace)
+        check_members(count_members(self.noise), self.steps * bytes_per_step)
+        check_target(self.target, system, self.count_mixture)
         if isinstance(self.target, Sensing) and self.target.best_response(self.duration) < 1e-300:
             raise ValueError("the signal's carrier is zero at all times")
         check_noise(self.noise, system)
@@ -168,6 +165,11 @@ class Problem(eqx.Module):
                 raise ValueError(
                     f"truncation's finer problem must have the controls {system.names}"
                 )
+
+    @property
+    def noise_with_lines(self) -> tuple[AbstractNoise, ...]:
+        """The noises that have a line in the budget: all but the ensembles."""
+        return tuple(noise for noise in self.noise if not isinstance(noise, Ensemble))
 
     @property
     def steps(self) -> int:
@@ -209,9 +211,14 @@ def grid_of(problem: Problem) -> Grid:
     for pair, disc in zip(map(list, pairs), discs, strict=True):  # A disc bounds each quadrature.
         lower[pair] = lower[pair].clip(-disc.maximum)
         upper[pair] = upper[pair].clip(None, disc.maximum)
-    # Without bounds, a typical amplitude turns the state twice over the pulse.
-    norms = np.array([abs(control.operator).sum(1).max() or 1.0 for control in system.controls])
-    typical = 2 * np.pi / (norms * problem.duration)
+    # Without bounds, a typical amplitude turns the state twice over the pulse. A control without an
+    # operator either is most likely a phase.
+    typical = [
+        np.pi
+        if matrix is None
+        else 2 * np.pi / ((abs(matrix).sum(1).max() or 1.0) * problem.duration)
+        for matrix in (control.operator for control in system.controls)
+    ]
     return Grid(
         slices=problem.slices,
         names=system.names,

@@ -2,9 +2,10 @@
 
 import equinox as eqx
 
+from .couplings import Coupling
 from .finer_changes import fits
 from .line import Line
-from .noise import AbstractNoise, ControlGain, Coupling
+from .noise import AbstractNoise, Forbidden
 from .problem import Problem
 from .system import Control, System
 
@@ -40,32 +41,41 @@ def refined(problem: Problem) -> Problem:
 
 
 def _finer_system(system: System, finer: System) -> System:
-    if system.mixture and not finer.mixture:
-        raise ValueError(
-            "the system has a mixture, but the truncation's finer problem, on which pulses are "
-            "checked, has none: give it the mixture too"
-        )
+    for part in ("mixture", "terms", "jumps"):
+        if getattr(system, part) and not getattr(finer, part):
+            raise ValueError(
+                f"the truncation's finer problem, on which pulses are checked, lacks the system's "
+                f"{part}: give it the {part} too"
+            )
     pairs = list(zip(system.controls, finer.controls, strict=True))
-    if all(control.bounds == twin.bounds for control, twin in pairs):
+    if all((own.bounds, own.constant) == (twin.bounds, twin.constant) for own, twin in pairs):
         return finer
-    controls = [Control(c.name, twin.operator, c.bounds, twin.carrier) for c, twin in pairs]
+    controls = [
+        Control(c.name, twin.operator, c.bounds, twin.carrier, c.constant) for c, twin in pairs
+    ]
     return eqx.tree_at(lambda each: each.controls, finer, tuple(controls))
 
 
 def _with_operators(noise: AbstractNoise, twin: AbstractNoise | None) -> AbstractNoise:
-    """Give a noise its twin's operators. A gain has none, and stays as it is."""
+    """Give a noise its twin's operators. A change of the controls has none, and stays as it is."""
 
-    def is_gain(coupling: Coupling) -> bool:
-        return isinstance(coupling.operator, ControlGain)
+    def on_controls(coupling: Coupling) -> bool:
+        return coupling.matrix is None
 
-    if all(map(is_gain, noise.couplings)):
+    if isinstance(noise, Forbidden):
+        if not isinstance(twin, Forbidden):
+            raise ValueError(f"the truncation's finer problem lacks the noise {noise.name!r}")
+        return Forbidden(noise.name, twin.levels, noise.weight)
+    if all(map(on_controls, noise.couplings)):
         return noise
-    if twin is None or list(map(is_gain, twin.couplings)) != list(map(is_gain, noise.couplings)):
+    if twin is None or list(map(on_controls, twin.couplings)) != list(
+        map(on_controls, noise.couplings)
+    ):
         raise ValueError(f"the truncation's finer problem lacks the noise {noise.name!r}")
     pairs = zip(noise.couplings, twin.couplings, strict=True)
     return eqx.tree_at(
         lambda each: each.couplings,
         noise,
-        tuple(own if is_gain(own) else finer for own, finer in pairs),
+        tuple(own if on_controls(own) else finer for own, finer in pairs),
         is_leaf=lambda node: isinstance(node, Coupling),
     )

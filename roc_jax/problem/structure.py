@@ -11,6 +11,7 @@ import numpy as np
 from .checks import is_traced
 from .content import code_digest, content_of, is_users
 from .problem import Problem
+from .term import Term, digest_of
 
 
 class _Traced:
@@ -56,8 +57,15 @@ def has_traced_fields(part: Any) -> bool:
     return any(leaf is _TRACED or is_traced(leaf) for leaf in jax.tree.leaves(part))
 
 
+def terms_in(problem: Problem) -> list[Term]:
+    """Return every `Term` of a problem: in its Hamiltonian, its jumps and its noises."""
+    of_noises = [each.operator for noise in problem.noise for each in noise.couplings]
+    parts = [*problem.system.terms, *problem.system.jumps, *of_noises]
+    return [part for part in parts if isinstance(part, Term)]
+
+
 def behaviour_of(problem: Problem) -> list[Any]:
-    """Return samples of the user's own spectra, responses and target.
+    """Return samples of the user's own terms, spectra, responses and target.
 
     Their methods may read variables that are no fields, so only their answers tell them apart.
     """
@@ -67,7 +75,9 @@ def behaviour_of(problem: Problem) -> list[Any]:
     if problem.line is not None:
         probes += [(response, _probe_response) for response in problem.line.responses]
 
-    samples = []
+    samples: list[Any] = []
+    if terms := terms_in(problem):
+        samples.append([digest_of(term.function, problem.system.names) for term in terms])
     for part, probe in probes:
         if not is_users(part):
             continue

@@ -1,6 +1,6 @@
 """The device: its drift, its controls and the states that matter."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +9,9 @@ from jaxtyping import Complex, Float
 
 from . import checks
 from .checks import Fixed
+from .drift import as_drift
 from .size import MAX_CONTROLS, check_size
+from .term import Term, check_function, hermitian_term
 
 
 class Carrier(eqx.Module):
@@ -49,9 +51,12 @@ class Control(eqx.Module):
 
     Args:
         name: The name by which limits, gains and files refer to it.
-        operator: A Hermitian d×d matrix. Times an amplitude, it is an angular frequency.
+        operator: A Hermitian d×d matrix. Times an amplitude, it is an angular frequency. With
+            `None` the control acts only through a `Term`.
         bounds: The pair (lower, upper).
         carrier: A `Carrier` that multiplies the amplitude.
+        constant: Whether a search chooses one value for the whole pulse, as for a detuning. Such a
+            control is a setting: the line does not filter it, and limits on the waveform skip it.
 
     Example:
         >>> roc.Control("x", [[0, 0.5], [0.5, 0]], bounds=(-1, 1)).bounds
@@ -59,9 +64,10 @@ class Control(eqx.Module):
     """
 
     name: str = eqx.field(static=True)
-    _operator: Fixed = eqx.field(static=True)
+    _operator: Fixed | None = eqx.field(static=True)
     bounds: tuple[float, float] | None = eqx.field(static=True)
     carrier: Carrier | None
+    constant: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -69,16 +75,22 @@ class Control(eqx.Module):
         operator: Any,
         bounds: Sequence[float] | None = None,
         carrier: Carrier | None = None,
+        constant: bool = False,
     ) -> None:
         self.name = checks.as_name(name, "a control's name")
         owner = f"control {name!r}"
-        self._operator = Fixed(checks.as_hermitian(operator, f"the operator of {owner}"))
+        self._operator = None
+        if operator is not None:
+            self._operator = Fixed(checks.as_hermitian(operator, f"the operator of {owner}"))
+        elif carrier is not None:
+            raise ValueError(f"{owner} has no operator: put its carrier into the term's function")
         self.bounds = _as_bounds(bounds, f"the bounds of {owner}")
         self.carrier = as_carrier(carrier, owner)
+        self.constant = checks.as_instance(constant, bool, "constant", "True or False")
 
     @property
-    def operator(self) -> Complex[np.ndarray, "d d"]:
-        return self._operator.array
+    def operator(self) -> Complex[np.ndarray, "d d"] | None:
+        return None if self._operator is None else self._operator.array
 
 
 def _as_bounds(bounds: Any, what: str) -> tuple[float, float] | None:
@@ -116,20 +128,23 @@ def as_states(subspace: Any, dimension: int, what: str) -> Complex[np.ndarray, "
 
 
 class System(eqx.Module):
-    """The Hamiltonian H(t) = drift + Σ controls, in angular frequency with ħ = 1.
+    """The Hamiltonian H(t) = drift + Σ controls + Σ terms, in angular frequency with ħ = 1.
 
     `subspace` holds the k computational states, as indices or as the columns of a d×k matrix;
     whatever leaves them counts as error. `mixture` lists pairs (probability, subspace) for a
     device that starts in one of several such subspaces, as thermal motion does. `verify` averages
-    over it; the budget and the search use `subspace` alone. A target's state that lies in
-    `subspace` stands for the same combination in each member, and a final state outside of it is
-    the goal of all members.
+    over it; the budget and the search do so only if the problem has `count_mixture`. A target's
+    state that lies in `subspace` stands for the same combination in each member, and a final state
+    outside of it is the goal of all members.
 
     Args:
         drift: A Hermitian d×d matrix: an array, a sparse matrix or a `qutip.Qobj`.
         controls: The `Control`s, in the order of a pulse's columns.
         subspace: The computational states. By default they are all states.
         mixture: Pairs (probability, subspace).
+        terms: `Term`s, whose coefficients are any functions of the controls and of time.
+        jumps: Jump operators L, as QuTiP's `c_ops`: each holds the root of its rate, and adds
+            LρL† − ½{L†L, ρ} to all orders. A `Term` is a jump operator that follows the pulse.
 
     Example:
         >>> a = np.diag(np.sqrt([1, 2]), 1)
@@ -143,6 +158,8 @@ class System(eqx.Module):
     controls: tuple[Control, ...]
     _subspace: Fixed = eqx.field(static=True)
     _mixture: tuple[tuple[float, Fixed], ...] = eqx.field(static=True)
+    terms: tuple[Term, ...] = eqx.field(static=True)
+    _jumps: tuple[Fixed | Term, ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -150,8 +167,10 @@ class System(eqx.Module):
         controls: Sequence[Control],
         subspace: Any = None,
         mixture: Sequence[tuple[float, Any]] = (),
+        terms: Sequence[Term] = (),
+        jumps: Sequence[Any] = (),
     ) -> None:
-        self._drift = Fixed(checks.as_hermitian(drift, "drift"))
+        self._drift = Fixed(as_drift(drift))
         dimension = len(self._drift.array)
         self.controls = checks.as_tuple(controls, Control, "controls", "Control")
         count = len(self.controls)
@@ -161,9 +180,27 @@ class System(eqx.Module):
         checks.check_unique((control.name for control in self.controls), "controls")
         for control in self.controls:
             what = f"the operator of control {control.name!r}"
-            checks.check_shape(control.operator, dimension, what)
+            if control.operator is not None:
+                checks.check_shape(control.operator, dimension, what)
         self._subspace = Fixed(as_states(subspace, dimension, "subspace"))
         self._mixture = _as_mixture(mixture, self._subspace.array.shape)
+        self.terms = _as_terms(terms, dimension, self.names)
+        self._jumps = _as_jumps(jumps, dimension, self.names)
+        has_functions = self.terms or any(isinstance(jump, Term) for jump in self._jumps)
+        for control in self.controls:
+            if control.operator is None and not has_functions:
+                raise ValueError(
+                    f"control {control.name!r} has no operator, and the system no terms"
+                )
+
+    @property
+    def jumps(self) -> tuple[Complex[np.ndarray, "d d"] | Term, ...]:
+        return tuple(jump.array if isinstance(jump, Fixed) else jump for jump in self._jumps)
+
+    @property
+    def constant_columns(self) -> tuple[int, ...]:
+        """The columns of a pulse that belong to constant controls."""
+        return tuple(index for index, control in enumerate(self.controls) if control.constant)
 
     @property
     def drift(self) -> Complex[np.ndarray, "d d"]:
@@ -180,6 +217,7 @@ class System(eqx.Module):
 
     @property
     def dimension(self) -> int:
+        """The number of levels, d."""
         return len(self.drift)
 
     @property
@@ -206,3 +244,31 @@ def _as_mixture(mixture: Any, shape: tuple[int, ...]) -> tuple[tuple[float, Fixe
     if members and abs(total - 1) > 1e-9:
         raise ValueError(f"the probabilities of mixture must add up to 1, got {total:.6g}")
     return tuple(members)
+
+
+def _as_terms(terms: Any, dimension: int, names: tuple[str, ...]) -> tuple[Term, ...]:
+    checked = []
+    for number, term in enumerate(checks.as_tuple(terms, Term, "terms", "a Term")):
+        what = f"term {number} of the system"
+        checks.check_shape(term.operator, dimension, f"the operator of {what}")
+        check_function(term.function, names, what)
+        checked.append(hermitian_term(term, what))
+    return tuple(checked)
+
+
+def _as_jumps(jumps: Any, dimension: int, names: tuple[str, ...]) -> tuple[Fixed | Term, ...]:
+    if isinstance(jumps, Term) or len(getattr(jumps, "shape", ())) == 2:
+        jumps = [jumps]
+    checked: list[Fixed | Term] = []
+    for number, jump in enumerate(checks.as_instance(jumps, Iterable, "jumps", "a list")):
+        what = f"jump {number}"
+        if getattr(jump, "issuper", False):
+            raise ValueError(f"{what} is a superoperator: give the operator L of its dissipator")
+        if isinstance(jump, Term):
+            check_function(jump.function, names, what)
+        elif callable(jump) and not hasattr(jump, "full"):
+            raise TypeError(f"{what} depends on time: give it as Term(operator, lambda u, t: ...)")
+        matrix = jump.operator if isinstance(jump, Term) else checks.as_square(jump, what)
+        checks.check_shape(matrix, dimension, what)
+        checked.append(jump if isinstance(jump, Term) else Fixed(matrix))
+    return tuple(checked)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..cost.lowering import View
+from ..cost.measuring import is_measured
 from ..cost.objectives import AbstractObjective, Infidelity, is_guarded, layout_of
 from ..cost.planning import Evolution, evolution_of, evolutions_for
 from ..cost.terms import CostTerms, UsersCost, terms_of, users_cost
@@ -69,7 +70,9 @@ def job_of(
     if isinstance(objective, Infidelity) and (added := proposed_orders(problem)):
         problem = problem.replace(noise=[*problem.noise, *(order for order, _ in added)])
         proposed = {order.name: weight for order, weight in added}
-        objective = Infidelity(proposed | objective.weights, dict(objective.terms))
+        objective = Infidelity(
+            proposed | objective.weights, dict(objective.terms), worst_case=objective.worst_case
+        )
     shaping = Shaping(problem)
     view, layout = layout_of(objective, problem)
 
@@ -84,11 +87,12 @@ def job_of(
             return tuple(evolution.in_single_precision() for evolution in evolutions)
         return evolutions
 
-    terms = terms_of(problem, view, is_guarded(objective, problem), plan)
+    terms = terms_of(problem, view, is_guarded(objective, problem), objective.worst_case, plan)
     zero_pulse = np.zeros((problem.slices, len(problem.system.controls)))
-    terms = dataclasses.replace(terms, custom=_users_costs(objective, zero_pulse))
+    custom = _users_costs(objective, zero_pulse)
+    terms = dataclasses.replace(terms, custom=custom, never_negative=is_measured(problem))
     parameters = np.asarray(problem.shape.guess(zero_pulse, shaping.grid), float)
-    noise_terms = 1 + np.arange(len(problem.noise))
+    noise_terms = 1 + np.arange(len(problem.noise_with_lines))
     return Job(
         terms=terms,
         names=tuple(term.name for term in layout),

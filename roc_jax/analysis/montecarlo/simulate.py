@@ -13,8 +13,8 @@ import scipy.integrate
 import scipy.sparse
 from jaxtyping import Complex, Float, Inexact
 
+from ...problem.couplings import ControlGain, Coupling
 from ...problem.line import filtered
-from ...problem.noise import ControlGain, Coupling
 from ...problem.problem import Problem
 from ...problem.system import Carrier, System
 

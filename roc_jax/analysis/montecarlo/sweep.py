@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ...problem import checks
-from ...problem.noise import ControlGain, Correlated, Static
+from ...problem.couplings import ControlGain
+from ...problem.noise import Correlated, Static
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
 from ...problem.refine import refined

@@ -13,7 +13,8 @@ from ...cost.planning import lowered_of
 from ...engines.rates import moments_needed
 from ...engines.task import Reach
 from ...problem import checks
-from ...problem.noise import Correlated, Joint, Lindblad, Static, as_coupling
+from ...problem.couplings import as_coupling
+from ...problem.noise import Correlated, Joint, Lindblad, Static
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
 from ...problem.refine import refined
@@ -24,7 +25,7 @@ from . import sampling
 from .disagreement import likely_cause
 from .phases import phases_of
 from .scoring import quiet_run, simulated_changes
-from .simulate import Drive, felt_amplitudes
+from .simulate import Drive
 from .verification import DisagreementWarning, Replay, Verification
 
 _BATCHES = 8
@@ -141,7 +142,7 @@ def _fluctuations(
     noise ξ. The mean of |ψ⟩⟨ψ| then obeys Lindblad's equation.
     """
     lowered, drives = lowered_of(problem, View.COST), []
-    angles = felt_amplitudes(problem, amplitudes) * lowered.angle_per_amplitude
+    angles = np.concatenate(lowered.drive.angles(amplitudes, np))
     reach = Reach(angles.min(0), angles.max(0))
     for noise, recipe in zip(problem.noise, lowered.recipes, strict=True):
         if not isinstance(noise, Correlated | Joint | Lindblad):

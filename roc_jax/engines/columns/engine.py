@@ -66,6 +66,10 @@ class ColumnEngine(AbstractEngine):
     def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> ColumnPlan:
         if task.time_ordered or any(len(integral.sources) > 1 for integral in task.integrals):
             raise Unsuited("cross-spectra and the paper's objective need the DenseEngine")
+        envelopes = {each.control for each in task.controls if not each.matrix.any()}
+        scaled = {each.control for source in task.sources for each in source if each.matrix.any()}
+        if envelopes & scaled:
+            raise Unsuited("a noise that enters through a Term needs the DenseEngine")
         bases = eigenbases_of(task)
         fits = []
         for integral in task.integrals:

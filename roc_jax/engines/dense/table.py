@@ -176,7 +176,9 @@ def plan_table(
 ) -> ChebyshevTable | None:
     """Return the table for operators without carriers, or `None` if it would be too large."""
     centre, radius = (reach.lower + reach.upper) / 2, (reach.upper - reach.lower) / 2
-    grid_shape = [_point_count(each) for each in radius]
+    # An angle that only scales a source enters linearly, however large it is.
+    moves_energies = np.array([control.matrix.any() for control in controls])
+    grid_shape = [_point_count(each) for each in radius * moves_energies]
     entries_per_point = drift.size * (1 + sum(source.moment_count for source in sources))
     entries = np.prod(grid_shape, dtype=float) * entries_per_point
     if max(grid_shape) > _MOST_POINTS_PER_CONTROL or entries > _MOST_ENTRIES:

@@ -15,9 +15,10 @@ from ...models.rydberg_cz import rydberg_cz
 from ...models.transmon import transmon
 from ...models.transmon_cz import transmon_cz
 from ...problem import checks
+from ...problem.couplings import ControlGain
 from ...problem.instrument import Instrument
 from ...problem.line import GaussianResponse, Line, LowPass
-from ...problem.noise import ControlGain, Correlated
+from ...problem.noise import Correlated
 from ...problem.problem import Problem
 from ..files import PathLike, read_text
 from . import units

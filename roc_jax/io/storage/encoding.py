@@ -5,7 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ...problem import instrument, limits, line, noise, problem, shapes, spectra, system, targets
+from ...problem import (
+    couplings,
+    instrument,
+    limits,
+    line,
+    noise,
+    problem,
+    shapes,
+    spectra,
+    system,
+    targets,
+)
 from ...problem.spectra.measured import SpectrumTable
 
 _CLASSES: dict[str, Any] = {
@@ -13,7 +24,7 @@ _CLASSES: dict[str, Any] = {
     for kind in (
         *(problem.Problem, problem.Truncation, system.System, system.Control, system.Carrier),
         *(noise.Static, noise.HigherOrder, noise.Correlated, noise.Joint, noise.Lindblad),
-        *(noise.ControlGain, spectra.Lorentzian, spectra.Exponentials, spectra.PowerLaw),
+        *(couplings.ControlGain, spectra.Lorentzian, spectra.Exponentials, spectra.PowerLaw),
         *(spectra.White, SpectrumTable, targets.Gate, targets.BesideSpectators, targets.Memory),
         *(targets.StateTransfer, targets.Sensing, targets.SampledTarget, instrument.Instrument),
         *(shapes.Steps, shapes.Smooth, shapes.Spline, shapes.Fourier, shapes.PhaseOnly),

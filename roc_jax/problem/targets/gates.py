@@ -1,12 +1,14 @@
 """Unitaries on the computational states."""
 
-from typing import Any
+import abc
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Bool, Complex
 
 from .. import checks
 from ..checks import Fixed
@@ -14,29 +16,67 @@ from .base import AbstractTarget
 from .virtual_z import best_phases
 
 
-def _qubits(size: int, what: str) -> int:
-    if size < 2 or size & (size - 1):
-        raise ValueError(f"{what} needs whole qubits, but the target has {size} states")
-    return size.bit_length() - 1
+class FreePhase(NamedTuple):
+    """The phase of one level of one qudit, relative to its level 0."""
+
+    site: int
+    level: int
 
 
-def _check_fit(size: int, subspace: np.ndarray) -> None:
-    if size != subspace.shape[1]:
-        raise ValueError(
-            f"target has shape {(size, size)}, but the subspace has {subspace.shape[1]} states"
-        )
+class AbstractGate(AbstractTarget):
+    """A unitary on a product of qudits, after which the levels of some may have any phase."""
+
+    @property
+    @abc.abstractmethod
+    def unitary(self) -> Complex[np.ndarray, "k k"]:
+        """The gate on all computational states, with each free phase at zero."""
+
+    @property
+    @abc.abstractmethod
+    def sizes(self) -> tuple[int, ...]:
+        """The number of levels of each qudit. The first is the most significant in an index."""
+
+    @property
+    @abc.abstractmethod
+    def free_sites(self) -> tuple[int, ...]:
+        """The qudits whose phases are free."""
+
+    @property
+    def free_phases(self) -> tuple[FreePhase, ...]:
+        sizes = self.sizes
+        return tuple(FreePhase(site, n) for site in self.free_sites for n in range(1, sizes[site]))
+
+    @property
+    def phase_masks(self) -> Bool[np.ndarray, "free k"]:
+        """For each free phase, the computational states that it multiplies."""
+        count = math.prod(self.sizes)
+        levels = np.unravel_index(np.arange(count), self.sizes)
+        masks = [levels[site] == level for site, level in self.free_phases]
+        return np.array(masks, bool).reshape(len(masks), count)
+
+    def inputs(self, subspace: Complex[np.ndarray, "d n"]) -> Complex[np.ndarray, "d k"]:
+        if (size := math.prod(self.sizes)) != subspace.shape[1]:
+            raise ValueError(
+                f"target has shape {(size, size)}, but the subspace has {subspace.shape[1]} states"
+            )
+        return subspace
+
+    def goal(self, subspace: Any, final: Any) -> Complex[Array, "d k"]:
+        """Return the gate, followed by the free phases that bring it closest to `final`."""
+        matrix, subspace = (jnp.asarray(array, final.dtype) for array in (self.unitary, subspace))
+        if self.free_sites:
+            amplitudes = jnp.sum((subspace.conj().T @ final) * matrix.conj(), axis=1)
+            overlaps = jnp.outer(amplitudes, amplitudes.conj())
+            matrix = best_phases(overlaps, self.phase_masks)[:, None] * matrix
+        return subspace @ matrix
 
 
-def _calibrated(matrix: Any, free: tuple[int, ...], subspace: Any, final: Any) -> Array:
-    """Follow a gate by the Z rotations of the free qubits that bring it closest to `final`."""
-    matrix, subspace = (jnp.asarray(array, final.dtype) for array in (matrix, subspace))
-    if free:
-        diagonal = jnp.sum((subspace.conj().T @ final) * matrix.conj(), axis=1)
-        matrix = best_phases(jax.lax.stop_gradient(diagonal), free)[:, None] * matrix
-    return subspace @ matrix
+def _as_sizes(levels: Any, what: str) -> tuple[int, ...]:
+    sizes = levels if isinstance(levels, Iterable) else [levels]
+    return tuple(checks.as_count(size, f"each of {what}", minimum=2) for size in sizes)
 
 
-class Gate(AbstractTarget):
+class Gate(AbstractGate):
     """A k×k unitary on the computational states.
 
     With `virtual_z`, each qubit's Z phase after the gate is free. It is calibrated once without
@@ -47,6 +87,8 @@ class Gate(AbstractTarget):
     Args:
         matrix: The unitary W.
         virtual_z: Whether the Z phases are free.
+        levels: For qudits, the number of computational states of each, such as `(3, 3)`. With
+            `virtual_z`, each level of each qudit then has a free phase.
 
     Example:
         >>> cz = roc.Gate(np.diag([1, 1, 1, -1]), virtual_z=True)
@@ -56,39 +98,54 @@ class Gate(AbstractTarget):
 
     _matrix: Fixed = eqx.field(static=True)
     virtual_z: bool = eqx.field(static=True)
+    levels: tuple[int, ...] | None = eqx.field(static=True)
 
-    def __init__(self, matrix: Any, virtual_z: bool = False) -> None:
+    def __init__(
+        self, matrix: Any, virtual_z: bool = False, levels: Sequence[int] | None = None
+    ) -> None:
         size = len(checks.as_square(matrix, "the target gate's matrix"))
         self._matrix = Fixed(checks.as_isometry(matrix, "the target gate's matrix", "be unitary"))
         self.virtual_z = checks.as_instance(virtual_z, bool, "virtual_z", "True or False")
-        if virtual_z:
-            _qubits(size, "virtual_z")
+        self.levels = None if levels is None else _as_sizes(levels, "levels")
+        if math.prod(self.sizes) != size:
+            raise ValueError(f"levels must multiply to the gate's {size} states, got {levels}")
+        is_prime = size > 1 and all(size % divisor for divisor in range(2, size))
+        if virtual_z and levels is None and self.sizes == (size,) and not is_prime:
+            raise ValueError(
+                f"virtual_z needs whole qubits, but the target has {size} states. For qudits, give "
+                "the states of each as levels=(3, 3)."
+            )
 
     @property
     def matrix(self) -> Complex[np.ndarray, "k k"]:
         return self._matrix.array
 
     @property
-    def _free(self) -> tuple[int, ...]:
-        return tuple(range(_qubits(len(self.matrix), "virtual_z"))) if self.virtual_z else ()
+    def unitary(self) -> Complex[np.ndarray, "k k"]:
+        return self.matrix
 
-    def inputs(self, subspace: Complex[np.ndarray, "d n"]) -> Complex[np.ndarray, "d k"]:
-        _check_fit(len(self.matrix), subspace)
-        return subspace
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        size = len(self.matrix)
+        qubits = size.bit_length() - 1
+        return self.levels or ((2,) * qubits if 1 < size == 2**qubits else (size,))
 
-    def goal(self, subspace: Any, final: Any) -> Complex[Array, "d k"]:
-        return _calibrated(self.matrix, self._free, subspace, final)
+    @property
+    def free_sites(self) -> tuple[int, ...]:
+        return tuple(range(len(self.sizes))) if self.virtual_z else ()
 
 
-class BesideSpectators(AbstractTarget):
-    """A gate on the first qubits, while `spectators` further qubits stay as they are.
+class BesideSpectators(AbstractGate):
+    """A gate on the first qubits, while `spectators` further qubits or qudits stay as they are.
 
-    Each spectator's own Z phase is free, as its frame absorbs it. A phase that depends on the
+    Each state of a spectator has a free phase, as its frame absorbs it. A phase that depends on the
     state of another qubit, which is what crosstalk leaves, counts as error.
 
     Args:
         gate: The `Gate` on the first qubits.
-        spectators: The number of qubits after them.
+        spectators: The number of spectators after them.
+        levels: The states of each spectator: one number for all, or a list. By default they are
+            qubits, and the ¹⁴N beside an NV centre has 3.
 
     Example:
         >>> target = roc.BesideSpectators(roc.Gate([[0, 1], [1, 0]]), spectators=1)  # X ⊗ 1
@@ -98,21 +155,35 @@ class BesideSpectators(AbstractTarget):
 
     gate: Gate
     spectators: int = eqx.field(static=True)
+    levels: tuple[int, ...] | None = eqx.field(static=True)
 
-    def __init__(self, gate: Gate, spectators: int = 1) -> None:
+    def __init__(
+        self, gate: Gate, spectators: int = 1, levels: int | Sequence[int] | None = None
+    ) -> None:
         self.gate = checks.as_instance(gate, Gate, "gate", "a Gate")
         self.spectators = checks.as_count(spectators, "spectators")
-        _qubits(len(gate.matrix), "BesideSpectators")
+        self.levels = None if levels is None else _as_sizes(levels, "levels")
+        if self.levels is not None and len(self.levels) not in (1, self.spectators):
+            raise ValueError(
+                f"levels must be one number, or one for each of {spectators} spectators"
+            )
 
-    def inputs(self, subspace: Complex[np.ndarray, "d n"]) -> Complex[np.ndarray, "d k"]:
-        _check_fit(len(self.gate.matrix) << self.spectators, subspace)
-        return subspace
+    @property
+    def _spectator_sizes(self) -> tuple[int, ...]:
+        levels = self.levels or (2,)
+        return levels * (self.spectators // len(levels))
 
-    def goal(self, subspace: Any, final: Any) -> Complex[Array, "d k"]:
-        first = _qubits(len(self.gate.matrix), "BesideSpectators")
-        free = (*self.gate._free, *range(first, first + self.spectators))
-        matrix = np.kron(self.gate.matrix, np.eye(2**self.spectators))
-        return _calibrated(matrix, free, subspace, final)
+    @property
+    def unitary(self) -> Complex[np.ndarray, "k k"]:
+        return np.kron(self.gate.matrix, np.eye(math.prod(self._spectator_sizes)))
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.gate.sizes + self._spectator_sizes
+
+    @property
+    def free_sites(self) -> tuple[int, ...]:
+        return (*self.gate.free_sites, *range(len(self.gate.sizes), len(self.sizes)))
 
 
 class Memory(AbstractTarget):

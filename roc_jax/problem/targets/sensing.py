@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex
 
 from .. import checks
 from ..checks import Fixed
-from ..noise import Coupling, as_coupling
+from ..couplings import Coupling, as_coupling
 from ..system import Carrier
 from .base import AbstractTarget, as_ket, embedded
 

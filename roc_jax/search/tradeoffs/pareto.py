@@ -48,7 +48,9 @@ def pareto_front(
     for ratio in np.geomspace(1e-3, 1e3, 7) if ratios is None else ratios:
         root = np.sqrt(checks.as_positive(ratio, "each of ratios"))
         changed = {first: weights[first] * root, second: weights[second] / root}
-        tilted = type(objective)(objective.weights | changed, dict(objective.terms))
+        tilted = type(objective)(
+            objective.weights | changed, dict(objective.terms), worst_case=objective.worst_case
+        )
         near = results[-1] if results else None
         results.append(search_near(problem, options | {"objective": tilted}, near, len(results)))
         warn_of_disagreement(results[-1])

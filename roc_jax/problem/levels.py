@@ -1,0 +1,27 @@
+"""Some levels of a system, given by their indices or as the operator that counts them."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex
+
+from . import checks
+from .checks import Fixed
+
+
+def as_levels(levels: Any, what: str) -> Fixed:
+    if len(np.shape(levels)) != 1:
+        return Fixed(checks.as_hermitian(levels, what))
+    if np.asarray(levels).dtype.kind not in "iu" or min(levels) < 0:
+        raise ValueError(f"{what} must be an operator or indices, got {levels!r}")
+    return Fixed(np.asarray(levels, int))
+
+
+def counting(levels: np.ndarray, dimension: int, what: str) -> Complex[np.ndarray, "d d"]:
+    """Return the operator whose expectation is the population of some levels."""
+    if levels.ndim == 2:
+        checks.check_shape(levels, dimension, what)
+        return levels
+    if levels.max() >= dimension:
+        raise ValueError(f"{what} names level {levels.max()} of {dimension}")
+    return np.diag(np.bincount(levels, minlength=dimension)).astype(complex)
