@@ -1,9 +1,9 @@
 """The loop over the stages, and its gradient (docs/method.md, "Backward passes of the columns").
 
-Each operation f takes the columns x and the drive v to new columns x′, and to increments q of some
+Each operation f takes the columns x and the drive v to new columns x′, and to increments g of some
 running sums. With a bar for the derivative of the cost, the backward pass is
 
-    x = f⁻¹(x′),    x̄ = (∂x′/∂x)ᵀ x̄′ + (∂q/∂x)ᵀ q̄,    v̄ += (∂x′/∂v)ᵀ x̄′ + (∂q/∂v)ᵀ q̄.
+    x = f⁻¹(x′),    x̄ = (∂x′/∂x)ᵀ x̄′ + (∂g/∂x)ᵀ ḡ,    v̄ += (∂x′/∂v)ᵀ x̄′ + (∂g/∂v)ᵀ ḡ.
 
 It is written by hand for the sake of the first equation. JAX would store x for every operation of
 every stage. But each has an exact inverse, so x can be computed again, as GRAPE does.
