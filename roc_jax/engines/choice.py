@@ -9,6 +9,7 @@ import contextlib
 from .columns.engine import ColumnEngine, Unsuited
 from .dense.engine import DenseEngine
 from .dense.table import ChebyshevTable
+from .spin import plan_spins
 from .task import AbstractEngine, AbstractPlan, Purpose, Reach, Task
 
 # Dimensions. Carriers rule out the dense engine's table, so that it loses its lead sooner.
@@ -27,6 +28,8 @@ class FastEngine(AbstractEngine):
     """
 
     def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> AbstractPlan:
+        if not task.is_open and (spins := plan_spins(task, reach)):
+            return spins
         dimension, inputs = task.inputs.shape
         carriers = bool(task.fastest_carrier)
         always_dense = _LARGEST_ALWAYS_DENSE_WITH_CARRIERS if carriers else _LARGEST_ALWAYS_DENSE
