@@ -54,8 +54,10 @@ def test_charge_noise_on_an_exponential_has_closed_form_orders():
 def test_line_filters_the_control_before_the_function():
     line = roc.Line(roc.LowPass(0.5), oversample=16)
     problem = exchange(lambda u, t: u["eps"] ** 2, line=line)
-    angle = scipy.integrate.quad(lambda t: np.expm1(-t / 0.5) ** 2, 0, 2)[0]
-    assert roc.budget(problem, np.ones(4)).total == pytest.approx(np.sin(angle / 2) ** 2, rel=1e-4)
+    edges = np.linspace(0, 2, 65)
+    felt = np.diff(edges + 0.5 * np.exp(-edges / 0.5)) / np.diff(edges)  # The mean in each step.
+    angle = np.sum(felt**2 * np.diff(edges))
+    assert roc.budget(problem, np.ones(4)).total == pytest.approx(np.sin(angle / 2) ** 2, abs=1e-9)
 
 
 @pytest.mark.parametrize("switch", [1.0, 1.23], ids=["jump at an edge", "jump inside"])
