@@ -1,5 +1,6 @@
 """A problem made ready to run: planned once, and then a pure function of the amplitudes."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -151,7 +152,7 @@ def evolutions_for(
     """Return one evolution that covers known amplitudes, or for unknown ones also a spare."""
     usual = evolution_of(problem, view, engine, purpose)
     if amplitudes is None or checks.is_traced(amplitudes):
-        return usual, evolution_of(problem, view, engine, Purpose.SPARE, _SPARE_REACH)
+        return _with_spare(problem, view, engine, usual)
     angles = usual.drive.angles(amplitudes, np)
     if usual.reach.covers(angles):
         return (usual,)
@@ -165,6 +166,19 @@ def evolutions_for(
     # Powers of two keep the number of plans small.
     excess = np.max(abs(angles) / usual.reach.largest, initial=1)
     return (evolution_of(problem, view, engine, purpose, 2 ** np.ceil(np.log2(excess + 1e-6))),)
+
+
+def _with_spare(
+    problem: Problem, view: View, engine: Any, usual: Evolution
+) -> tuple[Evolution, ...]:
+    is_held = usual.drive.staircase.stairs_per_step == 1
+    if is_held and all(plan.takes_any_angle for plan in usual.plans):
+        wide = _SPARE_REACH * usual.reach.largest
+        return (dataclasses.replace(usual, reach=Reach(-wide, wide)),)
+    for wider in (_SPARE_REACH, _SPARE_REACH // 2, _SPARE_REACH // 4):
+        with contextlib.suppress(ValueError):  # A stiff problem may not allow the widest.
+            return usual, evolution_of(problem, view, engine, Purpose.SPARE, wider)
+    return (usual,)
 
 
 def _refuse_not_finite(drive: Drive, angles: np.ndarray) -> NoReturn:

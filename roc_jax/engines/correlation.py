@@ -136,7 +136,8 @@ def _few_modes(lags: Lags) -> ByModes | None:
         modes[found] = (column - explained) / np.sqrt(residual[moment, step])
         residual -= modes[found] ** 2
         if abs(residual).sum() <= allowed:
-            return ByModes(np.moveaxis(modes[: found + 1], 0, -1).copy())
+            # Modes of zero fill up to a multiple of 8, so that similar noises share compiled code.
+            return ByModes(np.moveaxis(modes[: 8 * (found // 8 + 1)], 0, -1).copy())
         if residual.max() <= 0:
             break
     return None

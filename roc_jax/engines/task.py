@@ -176,6 +176,11 @@ class AbstractPlan(eqx.Module):
         return jax.lax.map(jax.checkpoint(lambda one: self.evolve(one), prevent_cse=False), angles)
 
     @property
+    def takes_any_angle(self) -> bool:
+        """Whether the plan is right beyond its reach too, so that it needs no spare."""
+        return False
+
+    @property
     def fit_errors(self) -> tuple[float, ...]:
         """The relative error of each integral's fit by exponentials, if the engine needs one."""
         return ()

@@ -1,41 +1,37 @@
 """The fast engine for small dimensions, which carries the whole U(t).
 
-Step m gives its propagator Pₘ and the Legendre moments Mₐₚ[m] of each source. Then
-
-    Uₘ₊₁ = Pₘ Uₘ,    Xₐₚ[m] = Uₘ† Mₐₚ[m] Uₘ S = ∫₀¹ Lₚ(s) Ẽₐ(m + s) S ds,
-
-and the outcome follows from the toggled moments X (docs/method.md, "The dense engine").
+This file plans: it finds the symmetry blocks, counts the moments, and chooses how to take a step.
+`plan.py` runs the plan (docs/method.md, "The dense engine").
 """
 
-from typing import NamedTuple
+import dataclasses
+import itertools
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex
 
 from ...problem.size import check_memory
+from ...problem.spectra import White
 from .. import correlation, legendre, rates, symmetry
 from ..symmetry import adjoint
 from ..task import (
     AbstractEngine,
-    AbstractPlan,
-    Angles,
     DrivenOperator,
-    Order,
-    Outcome,
+    NoiseIntegral,
     Purpose,
     Reach,
     Source,
     Task,
-    parents,
 )
-from .pieces import in_pieces, piece_length
-from .running import RunningProduct, running_product, saved_for_backward
-from .series import PowerSeries, plan_series
-from .stack import Stack, product
+from . import work
+from .pieces import piece_length
+from .plan import DensePlan, PlannedIntegral, WhiteIntegral, higher_order_sources
+from .series import plan_series
+from .single_integrals import WhiteSource
+from .spectral import plan_spectral
 from .step import ExpandedSource
-from .table import ChebyshevTable, plan_table
+from .table import plan_table
 
 _MOST_MOMENTS = 160
 _SERIES_BYTES = 4e8
@@ -59,46 +55,186 @@ class DenseEngine(AbstractEngine):
         9.87e-04
     """
 
-    def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> "DensePlan":
-        # A time average is a sum of zeroth moments, so its operator is one more source.
-        sources = [*task.sources, *((DrivenOperator(each),) for each in task.averaged)]
-        blocks = _symmetry_blocks(task, sources)
-        lowest, highest = rates.energy_range(task, reach)
-        counts = _count_moments(task, reach, len(sources), highest - lowest)
-        all_moments = sum(counts.per_source)
-        block_count, _, block_size = blocks.bases.shape
-        stack_bytes = 16.0 * task.steps * block_count * block_size**2
-        check_memory(stack_bytes * (10 + 5 * all_moments), "the dense engine", "Use fewer slices.")
+    def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> DensePlan:
+        if task.fastest_carrier:
+            return _with_series(task, reach, purpose)
+        spectral = _with_eigenbases(task, reach)
+        # A spare has a wide reach, for which a table would be large, and it seldom runs.
+        if purpose is Purpose.SPARE:
+            return spectral
+        return _with_table(task, reach, float(spectral.microseconds)) or spectral
 
-        # Centred energies make the Hamiltonian's norm least. The bases restore the global phase.
-        centre = (lowest + highest) / 2
-        drift = blocks.matrix(task.drift - centre * np.eye(len(task.drift)))
-        controls = blocks.operators(task.controls)
-        expanded = [
-            ExpandedSource(blocks.operators(source), count)
-            for source, count in zip(sources, counts.per_source, strict=True)
+
+class _Layout(NamedTuple):
+    """A task in its symmetry blocks, with the energies centred, which makes their size least."""
+
+    blocks: "_Blocks"
+    drift: Complex[np.ndarray, "blocks n n"]
+    controls: Source
+    centre: float
+    largest_gap: float
+
+    def expanded(self, sources: list[Source], counts: "_MomentCounts") -> list[ExpandedSource]:
+        pairs = zip(sources, counts.per_source, strict=True)
+        return [ExpandedSource(self.blocks.operators(source), count) for source, count in pairs]
+
+    def stack_bytes(self, task: Task) -> float:
+        return 16.0 * task.steps * self.drift.size
+
+
+def _layout(task: Task, reach: Reach, sources: list[Source]) -> _Layout:
+    """Return the task in the blocks that its Hamiltonian and some of its sources keep."""
+    blocks = _symmetry_blocks(task, sources)
+    drift, controls = blocks.matrix(task.drift), blocks.operators(task.controls)
+    # Only the blocks that hold inputs count, and no source connects two of them.
+    sizes = np.linalg.norm(blocks.bases, axis=1).sum(1).round().astype(int)
+    ranges = np.array(
+        [
+            rates.energy_range(_in_block(task, drift, controls, block, size), reach)
+            for block, size in enumerate(sizes)
         ]
-        stepper: ChebyshevTable | PowerSeries | None = None
-        if not task.fastest_carrier:
-            stepper = plan_table(drift, controls, expanded, reach)
-        if stepper is None:
-            memory = _SPARE_SERIES_BYTES if purpose is Purpose.SPARE else _SERIES_BYTES
-            norm = (highest - lowest) / 2
-            stepper = plan_series(drift, controls, expanded, task.steps, norm, memory)
+    )
+    centre = float(ranges.min() + ranges.max()) / 2
+    drift = blocks.matrix(task.drift - centre * np.eye(len(task.drift)))
+    return _Layout(blocks, drift, controls, centre, float(np.ptp(ranges, axis=1).max()))
 
-        offsets = tuple(map(int, np.cumsum([0, *counts.per_source])))
-        return DensePlan(
-            stepper=stepper,
-            bases=blocks.bases * np.exp(-1j * centre * task.steps),
-            to_inputs=blocks.to_inputs,
-            input_mask=(np.linalg.norm(blocks.to_inputs, axis=2).T > 0.5).astype(float),
-            integrals=_plan_integrals(task, counts.per_integral, offsets),
-            moment_offsets=offsets,
-            orders=task.orders,
-            collocation_nodes=counts.collocation_nodes,
-            averaged_count=len(task.averaged),
-            piece=piece_length(task, stack_bytes * (4 + 2 * all_moments)),
+
+def _in_block(task: Task, drift: np.ndarray, controls: Source, block: int, size: int) -> Task:
+    own = tuple(each._replace(matrix=each.matrix[block, :size, :size]) for each in controls)
+    return dataclasses.replace(task, drift=drift[block, :size, :size], controls=own)
+
+
+def _all_sources(task: Task) -> list[Source]:
+    """A time average is a sum of zeroth moments, so its operator can be one more source."""
+    return [*task.sources, *((DrivenOperator(each),) for each in task.averaged)]
+
+
+def _with_series(task: Task, reach: Reach, purpose: Purpose) -> DensePlan:
+    sources = _all_sources(task)
+    layout = _layout(task, reach, sources)
+    counts = _count_moments(task, reach, len(sources), layout.largest_gap)
+    _check_moments(task, layout, counts)
+    lowest, highest = rates.energy_range(task, reach)
+    series = plan_series(
+        layout.drift,
+        layout.controls,
+        layout.expanded(sources, counts),
+        task.steps,
+        norm=max(highest - layout.centre, layout.centre - lowest),
+        memory=_SPARE_SERIES_BYTES if purpose is Purpose.SPARE else _SERIES_BYTES,
+    )
+    substeps = 2**series.halvings * series.degree * len(series.propagator_rule)
+    time = work.with_series(layout.drift.shape, substeps, sum(counts.per_source))
+    return _assemble(task, layout, counts, series, time)
+
+
+def _with_table(task: Task, reach: Reach, time_to_beat: float) -> DensePlan | None:
+    """Return the plan with a Chebyshev table, if that is the faster one."""
+    sources = _all_sources(task)
+    layout = _layout(task, reach, sources)
+    shape, columns = layout.drift.shape, layout.blocks.to_inputs.shape[1]
+    counts = _count_moments(task, reach, len(sources), layout.largest_gap)
+    moments = sum(counts.per_source)
+    fixed, per_function = work.with_table(shape, columns, moments, len(task.controls))
+    most_functions = (time_to_beat / task.steps - fixed) / per_function
+    if most_functions < 1 or max(counts.per_source, default=0) > _MOST_MOMENTS:
+        return None
+    expanded = layout.expanded(sources, counts)
+    table = plan_table(layout.drift, layout.controls, expanded, reach, most_functions)
+    if table is None:
+        return None
+    _check_moments(task, layout, counts)
+    return _assemble(task, layout, counts, table, fixed + per_function * table.degrees.shape[1])
+
+
+def _with_eigenbases(task: Task, reach: Reach) -> DensePlan:
+    """Return the plan that diagonalises each step. White noise there needs no moments."""
+    white = [index for index, each in enumerate(task.integrals) if _is_white(task, each)]
+    coloured = [each for index, each in enumerate(task.integrals) if index not in white]
+    toggled = {source for order in task.orders for source in order}
+    toggled |= {source for each in coloured for source in each.sources}
+    # The rest only have their expectation taken, so they may break a symmetry. What leaks,
+    # though, depends on their elements between the inputs of different blocks.
+    leaked = {task.integrals[index].sources[0] for index in white if task.integrals[index].leaked}
+    layout = _layout(task, reach, [task.sources[index] for index in sorted(toggled | leaked)])
+
+    without_white = dataclasses.replace(task, integrals=tuple(coloured))
+    counts = _count_moments(without_white, reach, len(task.sources), layout.largest_gap)
+    counts = counts._replace(
+        per_source=[count * (index in toggled) for index, count in enumerate(counts.per_source)]
+    )
+    _check_moments(task, layout, counts)
+    white_sources = [_white_source(task, layout.blocks, task.integrals[index]) for index in white]
+    stepper = plan_spectral(
+        layout.drift,
+        layout.controls,
+        layout.expanded(list(task.sources), counts),
+        white_sources,
+        [layout.blocks.matrix(each) for each in task.averaged],
+        layout.largest_gap,
+    )
+    single = stepper.single_integrals
+    columns, nodes = layout.blocks.to_inputs.shape[1], len(single.nodes.times) if single else 0
+    inside = sum(bool(source.inside) for source in white_sources)
+    needed = layout.stack_bytes(task) * nodes * inside / layout.drift.shape[-1] * 6
+    check_memory(needed, "the dense engine", "Use fewer slices, or check the drift's units.")
+    time = work.with_eigenbases(layout.drift.shape, columns, counts.per_source, nodes, inside)
+    plan = _assemble(without_white, layout, counts, stepper, time)
+
+    planned, level = iter(plan.integrals), np.array(1 / task.step)
+    integrals = tuple(
+        WhiteIntegral(level, white.index(index)) if index in white else next(planned)
+        for index in range(len(task.integrals))
+    )
+    return dataclasses.replace(plan, integrals=integrals)
+
+
+def _is_white(task: Task, integral: NoiseIntegral) -> bool:
+    return type(integral.spectrum) is White and not task.time_ordered
+
+
+def _white_source(task: Task, blocks: "_Blocks", integral: NoiseIntegral) -> WhiteSource:
+    (source,) = (task.sources[index] for index in integral.sources)
+    squares: dict = {}
+    for left, right in itertools.product(source, repeat=2):
+        product = left.carrier(0) * right.carrier(0) * adjoint(left.matrix) @ right.matrix
+        pair = left.control, right.control
+        squares[pair] = squares.get(pair, 0) + blocks.matrix(product + adjoint(product)) / 2
+    inside = blocks.operators(source)
+    size = max(abs(each.matrix).max() for each in source)
+    stays = any(abs(each.matrix).max() > symmetry.NEGLIGIBLE * size for each in inside)
+    return WhiteSource(squares, inside if stays else None, integral.leaked)
+
+
+def _check_moments(task: Task, layout: _Layout, counts: "_MomentCounts") -> None:
+    if max(counts.per_source, default=0) > _MOST_MOMENTS:
+        raise ValueError(
+            f"the state turns by up to {layout.largest_gap:.3g} rad in one slice, too fast to follow "
+            "a noise within it: use more slices, or check the units of the drift and the amplitudes"
         )
+    needed = layout.stack_bytes(task) * (10 + 5 * sum(counts.per_source))
+    check_memory(needed, "the dense engine", "Use fewer slices.")
+
+
+def _assemble(
+    task: Task, layout: _Layout, counts: "_MomentCounts", stepper: Any, time_per_step: float
+) -> DensePlan:
+    offsets = tuple(map(int, np.cumsum([0, *counts.per_source])))
+    blocks = layout.blocks
+    return DensePlan(
+        stepper=stepper,
+        # The bases restore the global phase that centring the energies took out.
+        bases=blocks.bases * np.exp(-1j * layout.centre * task.steps),
+        to_inputs=blocks.to_inputs.astype(complex),
+        input_mask=(np.linalg.norm(blocks.to_inputs, axis=2).T > 0.5).astype(float),
+        integrals=_plan_integrals(task, counts.per_integral, offsets),
+        microseconds=np.array(task.steps * time_per_step),
+        moment_offsets=offsets,
+        orders=task.orders,
+        collocation_nodes=counts.collocation_nodes,
+        averaged_count=len(task.averaged),
+        piece=piece_length(task, layout.stack_bytes(task) * (4 + 2 * offsets[-1])),
+    )
 
 
 class _Blocks(NamedTuple):
@@ -117,11 +253,15 @@ class _Blocks(NamedTuple):
 def _symmetry_blocks(task: Task, sources: list[Source]) -> _Blocks:
     """Return the blocks that hold inputs. No operator leads to the others, so they are dropped."""
     # With the projector among the operators, each sector holds a whole number of input states.
-    projector = task.inputs @ adjoint(task.inputs)
     driven = [*task.controls, *(each for source in sources for each in source)]
-    sectors = symmetry.sectors([task.drift, projector, *(each.matrix for each in driven)])
-    occupied = [basis for basis in sectors if np.linalg.norm(adjoint(basis) @ task.inputs) > 0.5]
-    shares = [symmetry.share_of(task.inputs, basis) for basis in symmetry.packed(occupied)]
+    inputs, *matrices = task.inputs, task.drift, *(each.matrix for each in driven)
+    if not any(
+        np.imag(each).any() for each in (inputs, *matrices)
+    ):  # Then the blocks are real too.
+        inputs, *matrices = (np.real(each) for each in (inputs, *matrices))
+    sectors = symmetry.sectors([matrices[0], inputs @ adjoint(inputs), *matrices[1:]])
+    occupied = [basis for basis in sectors if np.linalg.norm(adjoint(basis) @ inputs) > 0.5]
+    shares = [symmetry.share_of(inputs, basis) for basis in symmetry.packed(occupied)]
     return _Blocks(
         bases=symmetry.padded([share.basis for share in shares]),
         to_inputs=symmetry.padded([share.to_inputs for share in shares]),
@@ -134,17 +274,13 @@ class _MomentCounts(NamedTuple):
     collocation_nodes: int
 
 
-def _higher_order_sources(orders: tuple[Order, ...]) -> set[int]:
-    return {source for order in orders if len(order) > 1 for source in order}
-
-
 def _count_moments(task: Task, reach: Reach, sources: int, energy_span: float) -> _MomentCounts:
     """Give each source as many Legendre moments as its most demanding use needs.
 
     A static line needs only the mean. A higher order needs Ẽ(t) itself, at the collocation nodes.
     """
     step_angle = energy_span + 3 * task.fastest_carrier
-    in_higher_orders = _higher_order_sources(task.orders)
+    in_higher_orders = higher_order_sources(task.orders)
     nodes = 1
     if in_higher_orders:
         nodes = legendre.moments_for(step_angle, 1e-7) + max(map(len, task.orders)) // 2
@@ -153,20 +289,7 @@ def _count_moments(task: Task, reach: Reach, sources: int, energy_span: float) -
     for integral, count in zip(task.integrals, per_integral, strict=True):
         for source in integral.sources:
             per_source[source] = max(per_source[source], count)
-    if max(per_source, default=0) > _MOST_MOMENTS:
-        raise ValueError(
-            f"the state turns by up to {step_angle:.3g} rad in one slice, too fast to follow a "
-            "noise within it: use more slices, or check the units of the drift and the amplitudes"
-        )
     return _MomentCounts(per_source, per_integral, nodes)
-
-
-class PlannedIntegral(eqx.Module):
-    """A `NoiseIntegral`: the places of its moments among all moments, and their covariance."""
-
-    covariance: correlation.Covariance | correlation.TimeOrdered
-    moment_indices: tuple[int, ...] = eqx.field(static=True)
-    leaked: bool = eqx.field(static=True)
 
 
 def _plan_integrals(
@@ -179,128 +302,3 @@ def _plan_integrals(
         indices = tuple(offsets[source] + p for source in integral.sources for p in range(count))
         planned.append(PlannedIntegral(covariance, indices, integral.leaked))
     return tuple(planned)
-
-
-class _Toggled(NamedTuple):
-    """The moments X of all sources, and the whole Ẽ at the nodes for those of higher orders."""
-
-    moments: Stack
-    at_nodes: dict[int, Stack]
-
-
-class DensePlan(AbstractPlan):
-    """The dense engine's plan. Within a block, the inputs S are the first basis states.
-
-    Attributes:
-        stepper: Takes the angles to each step's propagator and moments.
-        bases: Each block's basis in the task's space, times the global phase of the whole pulse.
-        to_inputs: How the blocks' first basis states combine to the task's inputs.
-        input_mask: One where a column is an input, and zero where it pads a block with fewer.
-        moment_offsets: Where each source's moments begin.
-        averaged_count: How many of the last sources are averaged operators, of one moment each.
-        piece: About how many steps are taken at a time.
-    """
-
-    stepper: ChebyshevTable | PowerSeries
-    bases: Complex[np.ndarray, "blocks d n"]
-    to_inputs: Complex[np.ndarray, "blocks columns k"]
-    input_mask: Float[np.ndarray, "columns blocks"]
-    integrals: tuple[PlannedIntegral, ...]
-    moment_offsets: tuple[int, ...] = eqx.field(static=True)
-    orders: tuple[Order, ...] = eqx.field(static=True)
-    collocation_nodes: int = eqx.field(static=True)
-    averaged_count: int = eqx.field(static=True)
-    piece: int = eqx.field(static=True)
-
-    def evolve(self, angles: Angles) -> Outcome:
-        mask = self.input_mask[..., None]
-        block_count, _, block_size = self.bases.shape
-        eye = jnp.eye(block_size, dtype=angles.dtype)[:, :, None, None]
-        inputs = eye[:, : len(mask)] * mask
-        start = jnp.tile(eye + 0j, (block_count, 1))
-        propagator, toggled = in_pieces(self._propagate, angles, start, self.piece)
-
-        integrals = [self._integral(each, toggled.moments, inputs) for each in self.integrals]
-
-        # L₀ = 1, so that a source's zeroth moments add up to ∫ Ẽ S dt.
-        summed = toggled.moments.sum(-1, keepdims=True)
-        higher = self._higher_orders(toggled.at_nodes, inputs)
-        dyson = [
-            higher[order] if len(order) > 1 else -1j * summed[self.moment_offsets[order[0]]]
-            for order in self.orders
-        ]
-        in_blocks = product(propagator, jnp.stack([inputs + 0j, *dyson]))[..., 0]
-        states = jnp.einsum(
-            "bdi,oijb,bjk->odk", self.bases, in_blocks, self.to_inputs, precision="highest"
-        )
-
-        averaged = summed[len(summed) - self.averaged_count :]
-        averages = self._mean_over_inputs(averaged, inputs).real.ravel() / len(angles)
-        return Outcome(
-            final=states[0],
-            taylor=states[1:],
-            integrals=jnp.array(integrals, angles.dtype),
-            averages=averages,
-        )
-
-    def _propagate(self, angles: Angles, start: Stack) -> tuple[RunningProduct, _Toggled]:
-        """Return the frames Uₘ of some steps, and the sources in those frames."""
-        steps = self.stepper(angles)
-        running = running_product(steps.propagators, start)
-        frames = running.before
-        # Multiplying from the right keeps each product as narrow as the inputs.
-        states = frames[:, : len(self.input_mask)] * self.input_mask[..., None]
-        moments_on_states = saved_for_backward(product(steps.moments, states))
-        moments = product(frames, moments_on_states, adjoint=True)
-
-        count = self.collocation_nodes
-        nodes, _ = legendre.gauss(count)
-        to_nodes = legendre.polynomials(nodes, count).astype(angles.dtype)
-        at_nodes = {}
-        for source in _higher_order_sources(self.orders):
-            own_moments = steps.moments[self.moment_offsets[source] :][:count]
-            in_step = jnp.tensordot(to_nodes, own_moments, 1)
-            at_nodes[source] = product(frames, product(in_step, frames), adjoint=True)
-        return running, _Toggled(moments, at_nodes)
-
-    def _mean_over_inputs(self, columns: Stack, inputs: Stack) -> Stack:
-        """Return Tr(S† columns) / k, over all blocks."""
-        return jnp.sum(columns * inputs, (-4, -3, -2), keepdims=True) / self.to_inputs.shape[-1]
-
-    def _integral(self, integral: PlannedIntegral, moments: Stack, inputs: Stack) -> Array:
-        """Return ∬ C cov(Ẽ, Ẽ), or what the task asks for in its place."""
-        own_moments = jnp.stack([moments[index] for index in integral.moment_indices])
-        covariance = integral.covariance
-        if isinstance(covariance, correlation.TimeOrdered):
-            return covariance.squared_norm(own_moments)
-        # The projections below commute with the transform, and there may be few modes to project.
-        components = covariance.transform(own_moments)
-        if integral.leaked:
-            outside_inputs = 1 - inputs.sum(1, keepdims=True)
-            components = components * outside_inputs
-        else:
-            # The global phase goes before squaring, so that no large numbers cancel afterwards.
-            components = components - self._mean_over_inputs(components, inputs) * inputs
-        return covariance.quadratic_form(components) / self.to_inputs.shape[-1]
-
-    def _higher_orders(self, toggled: dict[int, Stack], inputs: Stack) -> dict[Order, Stack]:
-        """Return Yₐ = U† Dₐ S at the end, by Gauss collocation of Ẏₐ = −i Σₛ Ẽₛ Yₐ₋ₛ.
-
-        Each order is an integral of lower ones, so all steps are taken at once.
-        """
-        _, gauss_weights = legendre.gauss(self.collocation_nodes)
-        weights = jnp.asarray(gauss_weights, inputs.dtype)
-        integration = jnp.asarray(legendre.integration(self.collocation_nodes), inputs.dtype)
-        at_nodes: dict[Order, Stack] = {(): inputs + 0j}
-        at_end = {}
-        for order in self.orders:
-            if not set(order) <= toggled.keys():  # A first order that no higher one builds on.
-                continue
-            derivative = -1j * sum(
-                product(toggled[source], at_nodes[lower]) for source, lower in parents(order)
-            )
-            increments = jnp.tensordot(weights, derivative, 1)
-            before_step = jnp.cumsum(increments, axis=-1) - increments
-            at_nodes[order] = before_step + jnp.tensordot(integration, derivative, 1)
-            at_end[order] = increments.sum(-1, keepdims=True)
-        return at_end

@@ -45,7 +45,12 @@ def saved_for_backward(stack: Stack) -> Stack:
 
 @jax.custom_vjp
 def running_product(propagators: Stack, start: Stack) -> RunningProduct:
-    """Return Uₘ = Pₘ₋₁ ⋯ P₀ U₀ for unitary propagators Pₘ and a unitary start U₀."""
+    """Return Uₘ = Pₘ₋₁ ⋯ P₀ U₀ for unitary propagators Pₘ and a start U₀.
+
+    The start is unitary, or only some columns of a unitary. Doubling needs all of them.
+    """
+    if start.shape[0] != start.shape[1]:
+        return _in_sequence(propagators, start)
     return jax.lax.platform_dependent(propagators, start, cpu=_in_sequence, default=_in_parallel)
 
 
@@ -65,8 +70,10 @@ def _backward(saved: tuple[Stack, RunningProduct], direct: RunningProduct) -> tu
     would also store every level of the doubling.
     """
     propagators, frames = saved
+    is_whole = frames.end.shape[0] == frames.end.shape[1]
+    elsewhere = _back_in_parallel if is_whole else _back_in_sequence
     total = jax.lax.platform_dependent(
-        propagators, frames, direct, cpu=_back_in_sequence, default=_back_in_parallel
+        propagators, frames, direct, cpu=_back_in_sequence, default=elsewhere
     )
     return contract(total.after, frames.before, Form.PLAIN, Form.TRANSPOSED), total.start
 

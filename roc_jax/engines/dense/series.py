@@ -1,6 +1,6 @@
-"""A step's P and M from power series, for any controls and carriers (docs/method.md, "One step").
+"""A step's P and M from power series, where carriers run within it (docs/method.md, "One step").
 
-A step is halved into substeps of a length h on which P(s) = Σₙ (−i H h s)ⁿ / n! converges quickly.
+A step is halved into substeps of a length h on which Dyson's series for P(s) converges quickly.
 Gauss's rule gives their moments. Neighbours 1 and 2 are then joined again, exactly:
 
     P = P₂ P₁,    M = R₁ M₁ + R₂ P₁† M₂ P₁,
@@ -60,13 +60,13 @@ class _Drive(NamedTuple):
 
 
 class PowerSeries(eqx.Module):
-    """Gives P and M of all steps. Without carriers a step's substeps are equal, so one is enough.
+    """Gives P and M of all steps.
 
     Attributes:
         moment_rules: For each source, the matrix from its values at the nodes to its moments.
         joining: R₁ and R₂, for the moments of all sources.
-        propagator_rule: The matrix that gives P(s) − 1 at the nodes and at the end: from the powers
-            of −iHh, or with carriers from −iHh P(s) at the nodes.
+        propagator_rule: The matrix that gives P(s) − 1 at the nodes and at the end, from −iHh P(s)
+            at the nodes.
         degree: The highest power of the series.
         chunk: How many steps are worked on at once, which bounds the memory.
     """
@@ -80,7 +80,6 @@ class PowerSeries(eqx.Module):
     propagator_rule: Float[np.ndarray, "points inner"]
     halvings: int = eqx.field(static=True)
     degree: int = eqx.field(static=True)
-    has_carriers: bool = eqx.field(static=True)
     chunk: int = eqx.field(static=True)
 
     def __call__(self, angles: Angles) -> Steps:
@@ -110,13 +109,6 @@ class PowerSeries(eqx.Module):
     def _steps(self, drive: _Drive) -> Steps:
         """Work out the substeps, and join them in pairs until they are whole steps."""
         substeps = self._substeps(drive)
-        if not self.has_carriers:
-
-            def double(half: Steps, _: None) -> tuple[Steps, None]:
-                return self._join(half, half), None
-
-            whole, _ = jax.lax.scan(double, substeps, length=self.halvings)
-            return whole
         for _ in range(self.halvings):
             earlier = jax.tree.map(lambda stack: stack[..., 0::2], substeps)
             later = jax.tree.map(lambda stack: stack[..., 1::2], substeps)
@@ -132,8 +124,7 @@ class PowerSeries(eqx.Module):
             for source, carriers in zip(self.sources, drive.source_carriers, strict=True)
         ]
         generator = -1j * 0.5**self.halvings * hamiltonian
-        solve = self._by_collocation if self.has_carriers else self._by_taylor_series
-        propagators = solve(generator)
+        propagators = self._by_collocation(generator)
         to_nodes = propagators[:-1]
         moments = []
         for rule, source in zip(self.moment_rules, sources, strict=True):
@@ -142,19 +133,8 @@ class PowerSeries(eqx.Module):
         # The empty stack gives the moments their shape where there is no source.
         return Steps(propagators[-1], jnp.concatenate([propagators[:0], *moments]))
 
-    def _by_taylor_series(self, generator: Stack) -> Stack:
-        """Return P(s) at each Gauss node and at the end, for a constant generator −iHh."""
-        one = identity(generator)
-
-        def next_power(power: Stack, _: None) -> tuple[Stack, Stack]:
-            power = product(generator[0], power)
-            return power, power
-
-        _, powers = jax.lax.scan(next_power, one[0], length=self.degree)
-        return one + jnp.tensordot(self.propagator_rule, powers, 1)
-
     def _by_collocation(self, generator: Stack) -> Stack:
-        """Return the same for a generator that is given at the nodes.
+        """Return P(s) at each Gauss node and at the end, for a generator −iHh given at the nodes.
 
         Each round of Picard's iteration, P(s) ← 1 − ih ∫₀ˢ H P, adds one order of Dyson's series.
         """
@@ -201,30 +181,20 @@ def plan_series(
 
     # A toggled operator turns at the differences of the energies, so twice as fast as a state.
     node_count = legendre.nodes_for(2 * angle, max(moment_counts, default=1), 1e-6)
-    if carrier:
-        node_count = max(node_count, _FEWEST_COLLOCATION_NODES)
-        if steps * substeps > _MOST_SUBSTEPS:
-            raise ValueError(
-                f"a carrier has to be followed through {steps * norm:.3g} rad of evolution: "
-                "move to a rotating frame, or check the units of the amplitudes"
-            )
+    node_count = max(node_count, _FEWEST_COLLOCATION_NODES)
+    if steps * substeps > _MOST_SUBSTEPS:
+        raise ValueError(
+            f"a carrier has to be followed through {steps * norm:.3g} rad of evolution: "
+            "move to a rotating frame, or check the units of the amplitudes"
+        )
     nodes, weights = legendre.gauss(node_count)
+    propagator_rule = np.r_[legendre.integration(node_count), [weights]]
+    within_step = (np.arange(substeps) + nodes[:, None, None]) / substeps
+    times = np.arange(steps)[:, None] + within_step
 
-    # `matrices_per_step` estimates what the backward pass stores.
-    all_moments = sum(moment_counts)
-    if carrier:
-        propagator_rule = np.r_[legendre.integration(node_count), [weights]]
-        within_step = (np.arange(substeps) + nodes[:, None, None]) / substeps
-        times = np.arange(steps)[:, None] + within_step
-        per_substep = node_count * (2 * degree + 4 * len(sources)) + 4 * all_moments
-        matrices_per_step = substeps * per_substep
-    else:
-        exponents = np.arange(1, degree + 1)
-        factorials = np.cumprod(exponents.astype(float))
-        propagator_rule = np.r_[nodes, 1][:, None] ** exponents / factorials
-        times = np.zeros((1, steps, 1))
-        for_joining = 4 * halvings * (all_moments + 1)
-        matrices_per_step = 2 * degree + 4 * node_count * len(sources) + for_joining
+    # An estimate of what the backward pass stores.
+    per_substep = node_count * (2 * degree + 4 * len(sources)) + 4 * sum(moment_counts)
+    matrices_per_step = substeps * per_substep
 
     def carriers_of(operators: Source) -> Carriers:
         return np.array([each.carrier(times) for each in operators])
@@ -238,8 +208,7 @@ def plan_series(
         joining=_joining(moment_counts),
         propagator_rule=propagator_rule,
         halvings=halvings,
-        degree=degree,
-        has_carriers=bool(carrier),
+        degree=degree + degree % 2,  # Even, so that similar problems share their compiled code.
         chunk=max(1, int(memory / (16 * drift.size * matrices_per_step))),
     )
 

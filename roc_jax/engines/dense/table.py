@@ -18,13 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.special
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 from numpy.polynomial import chebyshev
 
 from ...problem.spectra.covariance import legendre_transform
 from ..symmetry import adjoint
 from ..task import Angles, Reach, Source
-from .step import ExpandedSource, Steps
+from .step import ExpandedSource, Steps, rounded_up
 
 # The errors of the propagators add up in the noiseless line. The noises' lines need fewer digits.
 _PROPAGATOR_TOLERANCE = 1e-12
@@ -33,7 +33,7 @@ _MOST_POINTS_PER_CONTROL = 120
 _MOST_ENTRIES = 4e6
 
 # For each control, its polynomial's degree in each basis function.
-Degrees = tuple[tuple[int, ...], ...]
+Degrees = Int[Array | np.ndarray, "controls functions"]
 Points = Float[Array, "controls steps"]
 Basis = Float[Array, "functions steps"]
 # Chebyshev polynomials, stacked on their derivatives.
@@ -67,11 +67,12 @@ class ChebyshevTable(eqx.Module):
     moments: ComplexCoefficients | Coefficients
     centre: Float[np.ndarray, " controls"]
     radius: Float[np.ndarray, " controls"]
-    degrees: Degrees = eqx.field(static=True)
+    degrees: Degrees
+    degree_count: int = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, angles: Angles) -> Steps:
-        basis = _basis(self.degrees, ((angles - self.centre) / self.radius).T)
+        basis = _basis(self.degree_count, self.degrees, ((angles - self.centre) / self.radius).T)
 
         def evaluate(coefficients: Coefficients) -> Float[Array, "matrices n n blocks steps"]:
             entries, functions = coefficients.matrix.shape
@@ -112,24 +113,25 @@ _sum_series.defvjp(_sum_series_forward, _sum_series_backward)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def _basis(degrees: Degrees, points: Points) -> Basis:
-    """Return bₙ = Πⱼ T_{nⱼ}(xⱼ)."""
-    basis, _ = _basis_forward(degrees, points)
+def _basis(count: int, degrees: Degrees, points: Points) -> Basis:
+    """Return bₙ = Πⱼ T_{nⱼ}(xⱼ), for degrees below `count`."""
+    basis, _ = _basis_forward(count, degrees, points)
     return basis
 
 
-def _basis_forward(degrees: Degrees, points: Points) -> tuple[Basis, Polynomials]:
-    polynomials = _chebyshev(points, max(2, int(np.max(degrees)) + 1))
+def _basis_forward(count: int, degrees: Degrees, points: Points) -> tuple[Basis, tuple]:
+    polynomials = _chebyshev(points, count)
     values = polynomials[0]
-    return functools.reduce(jnp.multiply, _factors(degrees, values)), polynomials
+    return functools.reduce(jnp.multiply, _factors(degrees, values)), (degrees, polynomials)
 
 
-def _basis_backward(degrees: Degrees, polynomials: Polynomials, cotangent: Basis) -> tuple[Points]:
+def _basis_backward(count: int, saved: tuple, cotangent: Basis) -> tuple[None, Points]:
     """Return x̄ⱼ = Σₙ b̄ₙ T′_{nⱼ}(xⱼ) Π_{i ≠ j} T_{nᵢ}(xᵢ).
 
     It is written by hand because T′ comes with T from one matrix product. The automatic pass would
     scatter the cotangents back through the look-up of each degree.
     """
+    degrees, polynomials = saved
     values, derivatives = (_factors(degrees, each) for each in polynomials)
     summands = []
     for control, derivative in enumerate(derivatives):
@@ -137,7 +139,7 @@ def _basis_backward(degrees: Degrees, polynomials: Polynomials, cotangent: Basis
         summands.append(other_factors * derivative * cotangent)
     # At this size XLA multiplies by ones faster than it sums.
     summation = np.kron(np.eye(len(summands)), np.ones(len(cotangent))).astype(cotangent.dtype)
-    return (summation @ jnp.concatenate(summands),)
+    return None, summation @ jnp.concatenate(summands)
 
 
 _basis.defvjp(_basis_forward, _basis_backward)
@@ -145,7 +147,11 @@ _basis.defvjp(_basis_forward, _basis_backward)
 
 def _factors(degrees: Degrees, polynomials: Float[Array, "degrees controls steps"]) -> list[Basis]:
     """Return each control's polynomial in each basis function."""
-    return [polynomials[np.array(own), control] for control, own in enumerate(degrees)]
+    polynomials = jnp.asarray(polynomials)
+    return [
+        polynomials[:, control].at[own].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for control, own in enumerate(degrees)
+    ]
 
 
 def _chebyshev(points: Points, count: int) -> Polynomials:
@@ -173,8 +179,9 @@ def plan_table(
     controls: Source,
     sources: Sequence[ExpandedSource],
     reach: Reach,
+    most_functions: float,
 ) -> ChebyshevTable | None:
-    """Return the table for operators without carriers, or `None` if it would be too large."""
+    """Return the table for operators without carriers, unless it needs over `most_functions`."""
     centre, radius = (reach.lower + reach.upper) / 2, (reach.upper - reach.lower) / 2
     # An angle that only scales a source enters linearly, however large it is.
     moves_energies = np.array([control.matrix.any() for control in controls])
@@ -183,6 +190,8 @@ def plan_table(
     entries = np.prod(grid_shape, dtype=float) * entries_per_point
     if max(grid_shape) > _MOST_POINTS_PER_CONTROL or entries > _MOST_ENTRIES:
         return None
+    if _expected_functions(radius * moves_energies, grid_shape) > 3 * most_functions:
+        return None
     nodes = (np.cos(np.pi * (np.arange(count) + 0.5) / count) for count in grid_shape)
     angles = centre + radius * np.array(list(itertools.product(*nodes)))
     series = _interpolate(_exact_steps(drift, controls, sources, angles), grid_shape)
@@ -190,21 +199,32 @@ def plan_table(
     # A basis function counts by the largest share that it has in P or in any moment.
     largest = abs(series).reshape(*series.shape[:2], -1).max(2)
     shares = (largest / (largest.max(0) + 1e-300)).max(1)
-    significant = np.argsort(-shares)[: (shares > _PROPAGATOR_TOLERANCE).sum()]
-    if len(significant) > 100 + 20 * drift.shape[-1]:  # The power series is then cheaper.
+    needed = int((shares > _PROPAGATOR_TOLERANCE).sum())
+    if needed > most_functions:
         return None
+    significant = np.argsort(-shares)[: rounded_up(needed)]
     series = series[significant].transpose(0, 1, 3, 4, 2)  # As in a stack, the blocks go last.
     propagator = series[:, 0]
-    moments = series[: (shares > _MOMENT_TOLERANCE).sum(), 1:]
+    moments = series[: rounded_up(int((shares > _MOMENT_TOLERANCE).sum())), 1:]
+    degrees = np.array(np.unravel_index(significant, grid_shape), np.int32)
     hermitian = all(_is_hermitian(each.matrix) for source in sources for each in source.operators)
     return ChebyshevTable(
         propagator=_split(propagator),
         moments=_flattened((moments.real + moments.imag) / 2) if hermitian else _split(moments),
         centre=centre,
         radius=radius,
-        degrees=tuple(tuple(map(int, own)) for own in np.unravel_index(significant, grid_shape)),
+        degrees=degrees,
+        degree_count=rounded_up(max(2, *grid_shape)),
         shape=series.shape[2:],
     )
+
+
+def _expected_functions(radii: np.ndarray, grid_shape: list[int]) -> int:
+    """Estimate the table's size without making it, as if the controls commuted."""
+    factors = [
+        abs(scipy.special.jv(np.arange(n), r)) for n, r in zip(grid_shape, radii, strict=True)
+    ]
+    return int((functools.reduce(np.multiply.outer, factors) > _PROPAGATOR_TOLERANCE).sum())
 
 
 def _point_count(radius: float) -> int:
@@ -214,7 +234,7 @@ def _point_count(radius: float) -> int:
     exp(2i · radius · x) are the Bessel functions Jₙ(2 · radius).
     """
     bessel = scipy.special.jv(np.arange(2, 400), 2 * radius)
-    return 3 + (abs(bessel) > _PROPAGATOR_TOLERANCE / 10).sum()
+    return rounded_up(3 + int((abs(bessel) > _PROPAGATOR_TOLERANCE / 10).sum()))
 
 
 def _exact_steps(
