@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from ..problem.checks import Fixed
-from ..problem.problem import Problem
-from ..problem.structure import behaviour_of
+from ..problem.problem import Problem, grid_of
+from ..problem.structure import behaviour_of, terms_in
+from ..problem.term import evaluate
 from .callbacks import Identity
 from .job import Job
 from .race import Race
@@ -22,6 +23,7 @@ from .stores import AbstractStore, ForeignSearch, Stored
 
 # Another machine rounds differently, as when it diagonalises a drift for its dressed states.
 _ROUNDING = 1e-9
+_PROBES = 64
 
 
 def identity_of(race: Race, problem: Problem, seed: int, engine: Any) -> Identity:
@@ -32,11 +34,15 @@ def identity_of(race: Race, problem: Problem, seed: int, engine: Any) -> Identit
     fields.pop("proposal", None)
     digest = getattr(job.optimizer, "digest", "")  # An Optax optimiser is known by its code.
     view = job.terms.view.name.lower()  # As stored checkpoints spell it.
+    objective = [view, job.names, job.weights.tolist(), job.factors.tolist()]
+    if job.terms.worst_case:
+        objective.append("worst case")
+    behaviour = behaviour_of(problem)
     settings = {
         "seed": seed,
         "starts and iterations": race.rungs,
-        "problem": [fields, _numeric(behaviour_of(problem))],
-        "objective": [view, job.names, job.weights.tolist(), job.factors.tolist()],
+        "problem": [fields, _numeric(behaviour), *_values_of_terms(problem)],
+        "objective": objective,
         "optimizer": "Optax" if digest else job.optimizer,
         "stop": job.stop,
         "schedule": job.schedule,
@@ -49,6 +55,8 @@ def identity_of(race: Race, problem: Problem, seed: int, engine: Any) -> Identit
         "term of your own": [term.digest for term in job.terms.custom],
         "shape": job.shaping.digest,
     }
+    if terms_in(problem):
+        code["function of a Term"] = _digests(behaviour)
     libraries = [versions()[name] for name in ("jax", "optax")]
     described = {name: _described(value) for name, value in settings.items()}
     return {"settings": described, "code": code, "libraries": libraries}
@@ -57,6 +65,25 @@ def identity_of(race: Race, problem: Problem, seed: int, engine: Any) -> Identit
 def _numeric(samples: list[list[Any]]) -> list[list[Any]]:
     """Leave out digests of code, which change with JAX's version."""
     return [[each for each in part if not isinstance(each, str)] for part in samples]
+
+
+def _digests(samples: list[list[Any]]) -> list[str]:
+    return [each for part in samples for each in part if isinstance(each, str)]
+
+
+def _values_of_terms(problem: Problem) -> list[np.ndarray]:
+    """Return each term's function at some points, which tell it apart in any version of JAX."""
+    grid, names = grid_of(problem), problem.system.names
+    # Multiples of irrational numbers spread evenly, and depend on no library's generator.
+    strides = np.pi * np.sqrt(2 + np.arange(len(names) + 1))
+    shares = np.outer(1 + np.arange(_PROBES), strides) % 1
+    lower = np.where(
+        np.isfinite(grid.lower), grid.lower, grid.upper.clip(None, grid.scale) - 2 * grid.scale
+    )
+    amplitudes = lower + 2 * grid.scale * shares[:, 1:]
+    times = shares[:, 0] * problem.steps * problem.step
+    functions = [term.function for term in terms_in(problem)]
+    return [np.asarray(evaluate(each, names, amplitudes, times)) for each in functions]
 
 
 def _given_fields(record: Any) -> dict[str, Any]:

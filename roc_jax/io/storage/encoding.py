@@ -7,6 +7,7 @@ import numpy as np
 
 from ...problem import (
     couplings,
+    ensemble,
     instrument,
     limits,
     line,
@@ -16,8 +17,11 @@ from ...problem import (
     spectra,
     system,
     targets,
+    term,
 )
 from ...problem.spectra.measured import SpectrumTable
+from .expression import Expression
+from .interpolant import Interpolant, LostFunction
 
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
@@ -28,8 +32,10 @@ _CLASSES: dict[str, Any] = {
         *(spectra.White, SpectrumTable, targets.Gate, targets.BesideSpectators, targets.Memory),
         *(targets.StateTransfer, targets.Sensing, targets.SampledTarget, instrument.Instrument),
         *(shapes.Steps, shapes.Smooth, shapes.Spline, shapes.Fourier, shapes.PhaseOnly),
-        *(limits.MaxStep, limits.ZeroEnds, limits.Modulus, limits.Bandwidth),
+        *(limits.MaxStep, limits.ZeroEnds, limits.ZeroArea, limits.Modulus, limits.Bandwidth),
         *(line.Line, line.LowPass, line.GaussianResponse, line.StepResponse),
+        *(couplings.ControlShift, ensemble.Ensemble, noise.Forbidden, targets.Observable),
+        *(term.Term, Expression, Interpolant, LostFunction),
     )
 }
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...analysis.budget import Budget
 from ...analysis.montecarlo.verification import Replay, Verification
+from ...analysis.profile import Profile
 from ...problem import checks
 from ...problem.problem import amplitudes_of
 from ...problem.pulse import Pulse
@@ -18,16 +19,28 @@ from .samples import as_data
 VERSION = 2
 
 
-def _fields(record: Result | Budget | History | Verification) -> dict:
+def _fields(record: Result | Budget | History | Verification | Profile) -> dict:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
+def _budget_as_data(budget: Budget) -> dict:
+    return _fields(budget) | {"profile": budget.profile and _fields(budget.profile)}
+
+
+def _budget_from_data(data: dict) -> Budget:
+    profile = data.get("profile")  # Since format 2.
+    return Budget(**data | {"profile": profile and Profile(**profile)})
+
+
 def _check_as_data(check: Verification) -> dict:
-    return _fields(check) | {"budget": _fields(check.budget), "replay": check.replay._asdict()}
+    return _fields(check) | {
+        "budget": _budget_as_data(check.budget),
+        "replay": check.replay._asdict(),
+    }
 
 
 def _check_from_data(data: dict) -> Verification:
-    data["budget"], data["replay"] = Budget(**data["budget"]), Replay(**data["replay"])
+    data["budget"], data["replay"] = _budget_from_data(data["budget"]), Replay(**data["replay"])
     return Verification(**data)
 
 
@@ -46,7 +59,7 @@ def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
     parts = _fields(result) | {
         "problem": as_data(result.problem, amplitudes),
         "pulse": amplitudes,
-        "budget": _fields(result.budget),
+        "budget": _budget_as_data(result.budget),
         "replay": result.replay and result.replay._asdict(),
         "check": result.check and _check_as_data(result.check),
         "history": _fields(result.history),
@@ -70,7 +83,8 @@ def load(path: PathLike) -> Result:
         parts = {name: decode(value, arrays) for name, value in document["result"].items()}
         problem = parts["problem"]
         parts["pulse"] = Pulse(amplitudes_of(problem, parts["pulse"]), problem.duration)
-        parts["budget"], parts["history"] = Budget(**parts["budget"]), History(**parts["history"])
+        parts["budget"] = _budget_from_data(parts["budget"])
+        parts["history"] = History(**parts["history"])
         parts["replay"] = parts["replay"] and Replay(**parts["replay"])
         parts["check"] = parts.get("check") and _check_from_data(parts["check"])  # Since format 2.
         return Result(**parts)

@@ -1,26 +1,53 @@
-"""A problem with the user's own code replaced by samples of it, so that it can be stored."""
+"""A problem with the user's own code replaced by data, so that it can be stored."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
-from ...analysis.montecarlo.simulate import simulate
+from ...cost.lowering import View
+from ...cost.measuring import fixed_goal, is_measured
+from ...cost.planning import Evolution, evolutions_for
+from ...problem.couplings import Coupling
+from ...problem.ensemble import members_of
 from ...problem.line import Line, StepResponse
+from ...problem.noise import AbstractNoise
 from ...problem.problem import Problem, Truncation
 from ...problem.refine import refined
 from ...problem.spectra import AbstractSpectrum
 from ...problem.spectra.measured import SpectrumTable
+from ...problem.system import System
 from ...problem.targets import SampledTarget
+from ...problem.term import Term
 from .encoding import is_built_in
+from .functions import function_as_data, usage_of
 
 
 def as_data(problem: Problem, amplitudes: np.ndarray) -> Problem:
     """Return a problem of built-in parts that gives these amplitudes the same budget.
 
-    A user's spectrum, response or target is sampled. A user's shape or limit, and any proposal,
-    only steer a search: the pulse is their sample, and they are left out.
+    A term's function is kept as its operations. A user's spectrum, response or target is sampled.
+    A user's shape or limit, and any proposal, only steer a search: the pulse is their sample, and
+    they are left out.
     """
+    usage = functools.cache(lambda: usage_of(problem, amplitudes))
+    stored: dict[int, Any] = {}  # A finer problem mostly shares its functions.
+
+    def term_as_data(term: Term) -> Term:
+        if id(term.function) not in stored:
+            stored[id(term.function)] = function_as_data(term.function, usage())
+        return Term(term.operator, stored[id(term.function)])
+
+    return _as_data(problem, problem, amplitudes, term_as_data)
+
+
+def _as_data(
+    problem: Problem, as_run: Problem, amplitudes: np.ndarray, term_as_data: Callable[[Term], Term]
+) -> Problem:
+    """`as_run` differs for a finer problem, which runs with the coarse one's ensembles."""
     changes: dict[str, Any] = {"proposal": None, "truncation": problem.truncation}
     changes["limits"] = list(filter(is_built_in, problem.limits))
     changes["shape"] = problem.shape if is_built_in(problem.shape) else None
@@ -30,6 +57,8 @@ def as_data(problem: Problem, amplitudes: np.ndarray) -> Problem:
         else eqx.tree_at(lambda each: each.spectrum, noise, _spectrum(spectrum, problem))
         for noise in problem.noise
     ]
+    changes["noise"] = [_noise_with(term_as_data, noise) for noise in changes["noise"]]
+    changes["system"] = _system_with(term_as_data, problem.system)
     if line := problem.line:
         if isinstance(line.response, dict):
             response: Any = {name: _response(each, problem) for name, each in line.response.items()}
@@ -37,21 +66,49 @@ def as_data(problem: Problem, amplitudes: np.ndarray) -> Problem:
             response = _response(line.response, problem)
         changes["line"] = Line(response, line.oversample, line.settle)
     if not is_built_in(problem.target):
-        inputs = problem.target.inputs(problem.system.subspace)
-        final = simulate(problem, amplitudes, inputs[..., None])[..., 0]
-        goal = np.asarray(problem.target.goal(problem.system.subspace, final))
-        changes["target"] = SampledTarget(inputs, goal)
+        changes["target"] = _target(as_run, amplitudes)
     if (guard := problem.truncation) and guard.finer:
+        fine = refined(as_run)
         finer = guard.finer.replace(
             duration=problem.duration,
             slices=problem.slices,
             line=problem.line,
             limits=(),
             instrument=None,
-            target=refined(problem).target,
+            target=fine.target,
         )
-        changes["truncation"] = Truncation(guard.top, as_data(finer, amplitudes), guard.penalty)
+        finer = _as_data(finer, fine, amplitudes, term_as_data)
+        changes["truncation"] = Truncation(guard.top, finer, guard.penalty)
     return problem.replace(**changes)
+
+
+def _system_with(term_as_data: Callable[[Term], Term], system: System) -> System:
+    if not any(isinstance(each, Term) for each in (*system.terms, *system.jumps)):
+        return system
+    terms = [term_as_data(term) for term in system.terms]
+    jumps = [term_as_data(jump) if isinstance(jump, Term) else jump for jump in system.jumps]
+    return System(system.drift, system.controls, system.subspace, system.mixture, terms, jumps)
+
+
+def _noise_with(term_as_data: Callable[[Term], Term], noise: AbstractNoise) -> AbstractNoise:
+    def converted(part: Any) -> Any:
+        if isinstance(part, Coupling) and isinstance(part.operator, Term):
+            return Coupling(term_as_data(part.operator), None)
+        return part
+
+    return jax.tree.map(converted, noise, is_leaf=lambda part: isinstance(part, Coupling))
+
+
+def _target(problem: Problem, amplitudes: np.ndarray) -> SampledTarget:
+    """Return the goal as the budget sets it: on the likeliest member, or fixed under jumps."""
+    target, subspace = problem.target, problem.system.subspace
+    if is_measured(problem):
+        return SampledTarget(target.inputs(subspace), fixed_goal(problem))
+    members = members_of(problem.noise)
+    quiet = problem.replace(noise=members.ensembles, truncation=None, count_mixture=False)
+    (evolution,) = evolutions_for(quiet, amplitudes, View.COST, None)
+    final = jax.jit(Evolution.evolve)(evolution, amplitudes).final[0, members.weights.argmax()]
+    return SampledTarget(target.inputs(subspace), np.asarray(target.goal(subspace, final)))
 
 
 def _spectrum(spectrum: AbstractSpectrum, problem: Problem) -> SpectrumTable:
