@@ -10,6 +10,7 @@ from .columns.engine import ColumnEngine, Unsuited
 from .dense.engine import DenseEngine
 from .dense.table import ChebyshevTable
 from .spin import plan_spins
+from .open.engine import OpenEngine
 from .task import AbstractEngine, AbstractPlan, Purpose, Reach, Task
 
 # Dimensions. Carriers rule out the dense engine's table, so that it loses its lead sooner.
@@ -25,11 +26,14 @@ class FastEngine(AbstractEngine):
     """Takes the `ColumnEngine` for a large system with few inputs, and else the `DenseEngine`.
 
     At middling sizes the dense engine is still the faster one, if its steps fit into a table.
+    Jumps, and an `Observable` under noise that changes in time, go to the open engine.
     """
 
     def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> AbstractPlan:
         if not task.is_open and (spins := plan_spins(task, reach)):
             return spins
+        if task.is_open:
+            return OpenEngine().plan(task, reach, purpose)
         dimension, inputs = task.inputs.shape
         carriers = bool(task.fastest_carrier)
         always_dense = _LARGEST_ALWAYS_DENSE_WITH_CARRIERS if carriers else _LARGEST_ALWAYS_DENSE

@@ -1,0 +1,1 @@
+"""The open engine: figures of merit under dissipation (docs/method.md, "The open engine")."""
