@@ -120,7 +120,12 @@ class Operators:
             values = coefficient_values(coefficient, self.problem.system.names, self.probes, np)
             # Where it is not finite, the cost is infinite and the budget says so.
             values = values[np.isfinite(values)]
-            margin = _MARGIN_OF_A_FUNCTION * np.ptp(values) if values.size else 0
+            if not values.size:
+                raise ValueError(
+                    f"the function of {coefficient.function.owner} is not finite anywhere within "
+                    "the bounds. A rate must not be negative either."
+                )
+            margin = _MARGIN_OF_A_FUNCTION * np.ptp(values)
             return np.array([values.min(initial=0) - margin, values.max(initial=0) + margin])
         if coefficient.control is not None:
             index = coefficient.control

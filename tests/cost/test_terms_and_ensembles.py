@@ -202,7 +202,9 @@ def with_term(function):
 
 
 OPEN = qubit(system=roc.System(0 * Z, DRIVES, jumps=[0.1 * np.eye(2, k=1)]), slices=4)
+NEGATIVE = qubit(noise=[roc.Lindblad("T1", X, lambda u, t: -1 - t)], slices=4)
 REFUSALS = [
+    (lambda: roc.budget(NEGATIVE, PULSE), "noise 'T1' is not finite anywhere"),
     (lambda: roc.System(qutip.liouvillian(qutip.sigmaz()), DRIVES), "Liouvillian.*jumps="),
     (lambda: roc.System(qutip.lindblad_dissipator(qutip.sigmam()).full(), DRIVES), "Liouvillian"),
     (lambda: roc.System(X - 0.1j * np.diag([0, 1]), DRIVES), "loss.*jumps="),
