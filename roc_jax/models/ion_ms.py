@@ -23,6 +23,7 @@ def ion_ms(
     carrier_mhz: float = 1.966,
     all_orders: bool = False,
     mean_phonons: float | Sequence[float] = 0.0,
+    count_mixture: bool = False,
     duration_us: float = 60.0,
     slices: int = 600,
     max_amplitude_mhz: float = 1.0,
@@ -47,8 +48,10 @@ def ion_ms(
             checked with half as many again.
         carrier_mhz: The beat frequency ω of the lasers.
         all_orders: Couple by σx cos X + σy sin X, instead of its first order.
-        mean_phonons: The thermal occupation at the start, for all modes or for each. Only the Monte
+        mean_phonons: The thermal occupation at the start, for all modes or for each. The Monte
             Carlo check averages over it.
+        count_mixture: Average over the thermal occupation in the budget and the search too. Each
+            Fock state that it holds costs one more propagation, and needs levels above it.
         duration_us: The length of the pulse.
         slices: The number of slices.
         max_amplitude_mhz: The largest size of each amplitude u.
@@ -109,7 +112,9 @@ def ion_ms(
         def motion(diagonal: np.ndarray) -> np.ndarray:
             return np.diag(np.tile(diagonal, 4))
 
-        thermal = [] if finer else _thermal(np.broadcast_to(mean_phonons, modes.shape), sizes)
+        # Unless the mixture counts, only the finer problem needs enough levels to hold it.
+        means = np.broadcast_to(mean_phonons, modes.shape)
+        thermal = _thermal(means, sizes) if count_mixture or not finer else []
         mixture = [(weight, count * np.arange(4) + state) for weight, state in thermal]
         spin = np.kron(placed(Z, 0, [2, 2]) + placed(Z, 1, [2, 2]), np.eye(count)) / 2
         top = motion(np.equal(phonons.T, np.subtract(sizes, 1)).sum(1))
@@ -128,6 +133,7 @@ def ion_ms(
             limits=[roc.ZeroEnds(), roc.Bandwidth(TAU * bandwidth_mhz)],
             truncation=roc.Truncation(top, finer, truncation_penalty) if finer else None,
             proposal=_RotaryEcho(TAU * carrier_mhz, TAU * max_amplitude_mhz),
+            count_mixture=count_mixture,
         )
 
     return build(sizes, build(finer_sizes, None))

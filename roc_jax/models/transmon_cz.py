@@ -1,5 +1,7 @@
 """The CZ gate between two transmons, by tuning the frequency of the first."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import numpy as np
 import scipy.optimize
@@ -7,6 +9,7 @@ import scipy.optimize
 import roc_jax as roc
 
 from ._parts import TAU, check, check_levels, lowering, placed
+from ._squid import Squid
 
 
 def transmon_cz(
@@ -28,11 +31,19 @@ def transmon_cz(
     dephasing_rad_per_s: float = 5e6,
     dephasing_low_khz: float = 10.0,
     dephasing_high_mhz: float = 100.0,
+    flux_control: bool = False,
+    asymmetry: float = 0.0,
+    flux_noise: float = 0.0,
 ) -> roc.Problem:
     """Return the CZ of arXiv:2403.00298 at its strongest noise. Time is in ns.
 
     H = Σᵢ [ωᵢ nᵢ + (αᵢ/2) nᵢ(nᵢ − 1)] − J (a₁ − a₁†)(a₂ − a₂†) + u(t) n₁. The target is a CZ on the
     dressed idle states, with free Z phases.
+
+    With `flux_control` the pulse is the flux Φ through the first transmon's SQUID, in flux quanta
+    from the idle point, and ω₁ + u = (ω_max − α₁)(cos² πΦ + d² sin² πΦ)^¼ + α₁. The highest shift
+    is then the sweet spot ω_max, so make it zero to idle there. The flux may lie on either side of
+    the sweet spot, and its steps are so small that those of u keep to their limit.
 
     Args:
         frequency1_ghz: The idle frequency of the tunable transmon.
@@ -52,22 +63,41 @@ def transmon_cz(
         dephasing_rad_per_s: The rms of 1/f noise on the first frequency, as an angular frequency.
         dephasing_low_khz: The low end of that noise's band.
         dephasing_high_mhz: The high end of that noise's band.
+        flux_control: Control the flux, instead of the frequency shift u.
+        asymmetry: The asymmetry d of the SQUID's junctions, from 0 to below 1.
+        flux_noise: The rms of 1/f flux noise, in flux quanta. It has the band of the dephasing, and
+            comes on top of it.
 
     Example:
         >>> problem = roc.models.transmon_cz(coupling_mhz=30)
         >>> [noise.name for noise in problem.noise]
         ['coupling', 'anharmonicity', 'dephasing']
+        >>> problem = roc.models.transmon_cz(flux_control=True, asymmetry=0.3, flux_noise=5e-5)
+        >>> problem.system.names, problem.noise[-1].name
+        (('flux',), 'flux')
     """
     check(
         locals(),
         positive="duration_ns max_step_ghz dephasing_low_khz dephasing_high_mhz",
-        strengths="smoothing_ns coupling_noise_khz anharmonicity_noise_mhz dephasing_rad_per_s",
+        strengths="smoothing_ns coupling_noise_khz anharmonicity_noise_mhz dephasing_rad_per_s "
+        "asymmetry flux_noise",
     )
     check_levels([levels], 3, (levels + 1) ** 2)
     first, second = TAU * frequency1_ghz, TAU * frequency2_ghz
     alpha1, alpha2 = TAU * 1e-3 * anharmonicity1_mhz, TAU * 1e-3 * anharmonicity2_mhz
     band = TAU * 1e-6 * dephasing_low_khz, TAU * 1e-3 * dephasing_high_mhz
     crossings = tuple(second - first + shift for shift in (-alpha1, 0.0, alpha2))
+    shifts, max_step = (TAU * lowest_ghz, TAU * highest_ghz), TAU * max_step_ghz
+    proposal: roc.AbstractProposal = _Crossings(crossings, max_step)
+    if not isinstance(flux_control, bool):
+        raise TypeError(f"flux_control must be true or false, got {flux_control!r}")
+    if flux_control:
+        squid = Squid(first + TAU * highest_ghz, first, alpha1, asymmetry)
+        flux = _flux_limits(squid, TAU * lowest_ghz, max_step)
+        max_step = flux.max_step
+        proposal = _InFlux(proposal, squid, max_step)
+    elif asymmetry or flux_noise:
+        raise ValueError("asymmetry and flux_noise need flux_control")
 
     def build(size: int, finer: roc.Problem | None) -> roc.Problem:
         a1, a2 = (placed(lowering(size), site, [size, size]) for site in (0, 1))
@@ -81,26 +111,82 @@ def transmon_cz(
         bare = [0, 1, size, size + 1]
         _, nearest = scipy.optimize.linear_sum_assignment(-abs(idle[bare]))
         dressed = idle[:, nearest] * np.where(idle[bare, nearest] < 0, -1, 1)
-        control = roc.Control("u", n1, bounds=(TAU * lowest_ghz, TAU * highest_ghz))
+        if flux_control:
+            control = roc.Control("flux", None, flux.bounds)
+            system = roc.System(drift, [control], dressed, terms=[roc.Term(n1, squid)])
+        else:
+            system = roc.System(drift, [roc.Control("u", n1, shifts)], dressed)
+        noise = [
+            roc.Static("coupling", exchange, rms=TAU * 1e-6 * coupling_noise_khz),
+            roc.Static("anharmonicity", kerr1, rms=TAU * 1e-3 * anharmonicity_noise_mhz),
+            roc.Correlated("dephasing", n1, roc.PowerLaw(1e-9 * dephasing_rad_per_s, *band)),
+        ]
+        if flux_noise:
+            spectrum = roc.PowerLaw(flux_noise, *band)
+            noise.append(roc.Correlated("flux", roc.ControlShift("flux"), spectrum))
         top = np.flatnonzero(np.maximum(n1, n2).diagonal() > size - 1.5)
         return roc.Problem(
-            roc.System(drift, [control], subspace=dressed),
+            system,
             target=roc.Gate(np.diag([1, 1, 1, -1]), virtual_z=True),
-            noise=[
-                roc.Static("coupling", exchange, rms=TAU * 1e-6 * coupling_noise_khz),
-                roc.Static("anharmonicity", kerr1, rms=TAU * 1e-3 * anharmonicity_noise_mhz),
-                roc.Correlated("dephasing", n1, roc.PowerLaw(1e-9 * dephasing_rad_per_s, *band)),
-            ],
+            noise=noise,
             duration=duration_ns,
             slices=slices,
             time_unit="ns",
             shape=roc.Smooth(smoothing_ns) if smoothing_ns else None,
-            limits=[roc.MaxStep(TAU * max_step_ghz)],
+            limits=[roc.MaxStep(max_step)],
             truncation=roc.Truncation(top, finer, penalty=0.0) if finer else None,
-            proposal=_Crossings(crossings, TAU * max_step_ghz),
+            proposal=proposal,
         )
 
     return build(levels, build(levels + 1, None))
+
+
+class _FluxLimits(NamedTuple):
+    bounds: tuple[float, float]
+    max_step: float
+
+
+def _flux_limits(squid: Squid, lowest_shift: float, max_step: float) -> _FluxLimits:
+    """Return the limits on the flux that keep the frequency within its own."""
+    if squid.asymmetry >= 1:
+        raise ValueError(f"asymmetry must be below 1, got {squid.asymmetry:g}")
+    if squid.anharmonicity >= 0:
+        raise ValueError("with flux_control, anharmonicity1_mhz must be negative")
+    if not lowest_shift < 0 <= squid.sweet_spot - squid.idle:
+        raise ValueError(
+            "with flux_control, lowest_ghz must be negative and highest_ghz zero or positive"
+        )
+    if lowest_shift <= squid.lowest_shift:
+        raise ValueError(
+            f"with an asymmetry of {squid.asymmetry:g}, lowest_ghz must lie above "
+            f"{squid.lowest_shift / TAU:.4g} GHz, the shift at half a flux quantum"
+        )
+    reach = float(squid.flux_at(lowest_shift))
+    bounds = (-reach - squid.idle_flux, reach - squid.idle_flux)
+    return _FluxLimits(bounds, max_step / squid.steepest_slope(reach))
+
+
+def _ramped(amplitudes: np.ndarray, max_step: float) -> np.ndarray:
+    """Let a pulse rise from zero and fall back to it, a little more slowly than it may."""
+    index = np.arange(len(amplitudes))[:, None]
+    ramp = 0.8 * max_step * np.minimum(index + 1, index[::-1] + 1)
+    return amplitudes.clip(-ramp, ramp)
+
+
+class _InFlux(roc.AbstractProposal):
+    """The starts of a proposal of frequency shifts, as flux on the idle side of the sweet spot."""
+
+    shifts: roc.AbstractProposal = eqx.field(static=True)
+    squid: Squid = eqx.field(static=True)
+    max_step: float = eqx.field(static=True)
+
+    @property
+    def effort(self) -> dict[str, int]:
+        return self.shifts.effort
+
+    def __call__(self, rng: np.random.Generator, problem: roc.Problem) -> np.ndarray:
+        flux = self.squid.flux_at(np.asarray(self.shifts(rng, problem))) - self.squid.idle_flux
+        return _ramped(flux.clip(*problem.system.bounds), self.max_step)
 
 
 class _Crossings(roc.AbstractProposal):
@@ -120,8 +206,7 @@ class _Crossings(roc.AbstractProposal):
         return {"starts": 32, "iterations": 1200, "memory": 60, "first": 50}
 
     def __call__(self, rng: np.random.Generator, problem: roc.Problem) -> np.ndarray:
-        index = np.arange(problem.slices)
-        times = (index + 0.5) / problem.slices
+        times = (np.arange(problem.slices) + 0.5) / problem.slices
         turns = abs(self.crossings[1] - self.crossings[2]) * problem.duration / TAU
         if rng.uniform() < 0.75 and 3 <= turns <= problem.slices / 2:
             count = int(turns + rng.uniform(-0.6, 0.6))
@@ -134,5 +219,4 @@ class _Crossings(roc.AbstractProposal):
         else:
             edges = np.sort(rng.uniform(size=rng.integers(2, 7)))
             amplitudes = rng.choice(self.crossings, len(edges) + 1)[np.searchsorted(edges, times)]
-        ramp = 0.8 * self.max_step * np.minimum(index + 1, index[::-1] + 1)
-        return amplitudes.clip(-ramp, ramp)[:, None]
+        return _ramped(amplitudes[:, None], self.max_step)
