@@ -13,19 +13,45 @@ from jaxtyping import Complex, Float
 
 from ..engines import legendre
 from ..problem import checks
-from ..problem.couplings import ControlGain, Coupling
+from ..problem.couplings import Coupling
 from ..problem.problem import Problem
 from ..problem.pulse import Pulse
 from ..problem.size import check_memory
 from ..problem.spectra.covariance import legendre_transform
+from ..problem.targets import Observable
 from .budget import known_amplitudes
-from .montecarlo.simulate import felt_amplitudes, simulate, wave
+from .montecarlo.equation import Equation, Points, Shots, Signal
+from .montecarlo.frames import applied
+from .montecarlo.noises import matrices_of
+from .montecarlo.resolution import Spectroscopy
+from .montecarlo.scoring import member_inputs, possible_members
+from .montecarlo.simulate import Observer, evolve
 
+# Members are taken in groups, so that their moments have at most this many entries.
+_MOMENT_ENTRIES = 4_000_000
 # Frequencies are taken in chunks, so that their table of waves has at most this many entries.
 _WAVE_ENTRIES = 2_000_000
 
 
+def _obstacle(problem: Problem) -> str | None:
+    if problem.system.jumps:
+        return "a system with jumps"
+    if isinstance(problem.target, Observable) and not problem.target.is_transfer:
+        return "an Observable, unless it takes one pure state to another,"
+    return None
+
+
+def has_filter_function(problem: Problem) -> bool:
+    """Tell whether the problem's noises have filter functions, which need a pure final state."""
+    return _obstacle(problem) is None
+
+
 def _coupling_of(problem: Problem, noise: str) -> Coupling:
+    if obstacle := _obstacle(problem):
+        raise ValueError(
+            f"{obstacle} has no filter function, since its error is not that of a pure state: see "
+            "the budget's lines, or a sweep"
+        )
     known = {each.name: each.couplings for each in problem.noise}
     checks.check_known([noise], known, "noise", "noise")
     if len(known[noise]) != 1:
@@ -41,6 +67,9 @@ def filter_function(
     The noise's line of the budget is ∫ S(ω) F(ω)/ω² dω/2π over the whole axis, with S two-sided.
     The two signs of ω, which classical noise weighs equally, are averaged. The `projected` form is
     that of arXiv:2403.00298: it keeps only S†ẼS, and so misses errors that leak.
+
+    Like a line, it is the mean over the ensembles, and over a mixture that counts. Jumps and a mixed
+    `Observable` are refused.
 
     Args:
         problem: The problem.
@@ -64,19 +93,53 @@ def filter_function(
 def filter_functions(problem: Problem, pulse: Any, noise: str, omega: Any) -> np.ndarray:
     """Return the full and the projected filter function together."""
     amplitudes, coupling = known_amplitudes(problem, pulse), _coupling_of(problem, noise)
-    omega, inputs = checks.as_real(omega, "omega"), problem.target.inputs(problem.system.subspace)
-    k, step = inputs.shape[1], problem.step
-    moments = _toggled_moments(problem, amplitudes, coupling, inputs)
+    omega, members, system = (
+        checks.as_real(omega, "omega"),
+        possible_members(problem),
+        problem.system,
+    )
+    if problem.count_mixture:
+        starts = np.moveaxis(member_inputs(problem)[..., 1:], -1, 0)
+        start_weights = np.array([weight for weight, _ in system.mixture])
+    else:
+        starts, start_weights = np.asarray(problem.target.inputs(system.subspace))[None], np.ones(1)
+
+    probe = Signal(coupling, np.ones((1, 1, len(members.weights))), linearised=True)
+    probed = Equation(problem, amplitudes, Shots(members.values, [probe]))
+    fastest = Spectroscopy(probed).frequencies(matrices_of(probed, coupling)).angles[-1]
+    count = legendre.moments_for(fastest, 1e-10) + 1
+    entries = problem.steps * count * starts.size
+    check_memory(64.0 * entries, "a filter function", "Use fewer slices.")
+
+    total = np.zeros((2, *omega.shape))
+    groups = min(probed.count, 1 + probed.count * entries // _MOMENT_ENTRIES)
+    for some in np.array_split(np.arange(probed.count), groups):
+        group = Equation(problem, amplitudes, probed.shots.take(some))
+        moments = _toggled_moments(group, np.hstack(list(starts)), count)
+        of_starts = np.split(moments, len(starts), axis=-1)
+        for inputs, weight, own in zip(starts, start_weights, of_starts, strict=True):
+            total += weight * _of_members(own, inputs, omega, problem.step) @ members.weights[some]
+    return total
+
+
+def _of_members(
+    moments: Complex[np.ndarray, "steps moments members d k"],
+    inputs: Complex[np.ndarray, "d k"],
+    omega: Float[np.ndarray, "..."],
+    step: float,
+) -> Float[np.ndarray, "2 ... members"]:
+    """Return the full and the projected filter function of each member."""
+    k = inputs.shape[1]
     # With the global phase taken out first, var is a plain squared norm, and loses no digits.
-    traces = np.einsum("mpij,ij->mp", moments, inputs.conj())
-    moments -= traces[..., None, None] * inputs / k
+    traces = np.einsum("...ij,ij->...", moments, inputs.conj())
+    moments = moments - traces[..., None, None] * inputs / k
     steps, count = moments.shape[:2]
 
-    def squared_norms(integrals: Complex[np.ndarray, "2 w rows k"]) -> Float[np.ndarray, " w"]:
-        return np.sum(abs(integrals) ** 2, axis=(0, 2, 3))
+    def squared_norms(integrals: Complex[np.ndarray, "2 w members rows k"]) -> np.ndarray:
+        return np.sum(abs(integrals) ** 2, axis=(0, 3, 4))
 
     full, projected = [], []
-    chunks = 1 + omega.size * steps * count // _WAVE_ENTRIES
+    chunks = 1 + omega.size * max(steps * count, moments[0, 0].size) // _WAVE_ENTRIES
     for frequencies in np.array_split(omega.ravel(), chunks):
         phase_of_step = np.exp(1j * np.outer(frequencies, step * np.arange(steps)))
         waves = phase_of_step[..., None] * legendre_transform(frequencies * step, count)[:, None]
@@ -85,55 +148,34 @@ def filter_functions(problem: Problem, pulse: Any, noise: str, omega: Any) -> np
         full.append(squared_norms(integrals))
         projected.append(squared_norms(inputs.conj().T @ integrals))
     norms = np.array([np.concatenate(full), np.concatenate(projected)])
-    return (step * omega) ** 2 * norms.reshape(2, *omega.shape) / k
-
-
-def _moments_needed(problem: Problem, felt: np.ndarray, coupling: Coupling) -> int:
-    """Return how many Legendre polynomials follow the fastest oscillation of Ẽ(t) over a step."""
-    system = problem.system
-    matrices = [control.operator for control in system.controls]
-    carriers = [*(control.carrier for control in system.controls), coupling.carrier]
-    fastest_carrier = max(abs(each.frequency) if each else 0 for each in carriers)
-    largest_drive = abs(felt).max(0) @ [np.linalg.norm(matrix, 2) for matrix in matrices]
-
-    energies, basis = np.linalg.eigh(system.drift)
-    largest_gap = np.ptp(energies)
-    if system.dimension > 32:
-        # A long ladder spans a wide range, but only levels that an operator links take part.
-        if not isinstance(coupling.operator, ControlGain):
-            matrices.append(coupling.operator)
-        links = [abs(basis.conj().T @ matrix @ basis) for matrix in matrices]
-        gaps = abs(energies[:, None] - energies)
-        linked_gap = max(gaps[each >= 1e-6 * each.max()].max() for each in links)
-        largest_gap = min(largest_gap, 2 * linked_gap)
-    fastest = largest_gap + 2 * largest_drive + 2 * fastest_carrier
-    return legendre.moments_for(fastest * problem.step, 1e-10) + 1
+    return (step * omega[..., None]) ** 2 * norms.reshape(2, *omega.shape, moments.shape[2]) / k
 
 
 def _toggled_moments(
-    problem: Problem, amplitudes: np.ndarray, coupling: Coupling, inputs: np.ndarray
-) -> Complex[np.ndarray, "steps moments d k"]:
-    """Return the Legendre moments of Ẽ(t) S in each step, from U(t) at its Gauss nodes."""
-    system, felt = problem.system, felt_amplitudes(problem, amplitudes)
-    matrices = np.array([control.operator for control in system.controls])
-    count = _moments_needed(problem, felt, coupling)
-    check_memory(64.0 * len(felt) * count * inputs.size, "a filter function", "Use fewer slices.")
+    probed: Equation, inputs: Complex[np.ndarray, "d k"], count: int
+) -> Complex[np.ndarray, "steps moments members d k"]:
+    """Return the Legendre moments of Ẽ(t) S in each step, from U(t) at its Gauss nodes.
+
+    The equation's one signal is linearised and of size one, so what it adds is E(t) = ∂H/∂ε.
+    """
+    problem = probed.problem
     nodes, weights = legendre.gauss(count)
     nodes_to_moments = legendre.polynomials(nodes, count).T * weights
     moments = []
 
-    def record(index: int, propagators: Complex[np.ndarray, "nodes d d"]) -> None:
-        times, operator = (index + nodes) * problem.step, coupling.operator
-        states = propagators @ inputs
-        if isinstance(operator, ControlGain):  # E(t) is the sum of the scaled controls' terms.
-            is_scaled = np.isin(system.names, operator.controls or system.names)
-            carriers = np.transpose([wave(control.carrier, times) for control in system.controls])
-            perturbed = np.tensordot(carriers * felt[index] * is_scaled, matrices, 1) @ states
-        else:
-            perturbed = wave(coupling.carrier, times)[:, None, None] * (operator @ states)
-        toggled = propagators.conj().swapaxes(1, 2) @ perturbed
+    def record(step: int, at_nodes: Complex[np.ndarray, "nodes d d members"]) -> None:
+        propagators = np.ascontiguousarray(np.moveaxis(at_nodes, -1, 1))
+        states = np.moveaxis(propagators @ inputs, 2, 0)
+        slopes = probed.linearised(Points.within(step, nodes)) / problem.step
+        perturbed = np.zeros(states.shape, complex)
+        for part, slope in zip(probed.parts, slopes.swapaxes(0, 1), strict=True):
+            if slope.any():
+                perturbed += slope[..., None] * applied(part.matrix, states)
+        toggled = propagators.conj().mT @ np.moveaxis(perturbed, 0, 2)
         moments.append(np.tensordot(nodes_to_moments, toggled, 1))
 
-    identity = np.eye(system.dimension)[..., None]  # U† needs all columns, not only those of S.
-    simulate(problem, amplitudes, identity, tolerance=1e-5, nodes=nodes, after_step=record)
+    # U† needs all columns, not only those of S.
+    identities = np.repeat(np.eye(problem.system.dimension)[..., None], probed.count, axis=-1)
+    quiet = Equation(problem, probed.amplitudes, Shots(probed.shots.members))
+    evolve(quiet, identities, tolerance=1e-6, observer=Observer(nodes, record))
     return np.array(moments)

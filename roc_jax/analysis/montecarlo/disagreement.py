@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from ...problem.noise import HigherOrder, Static
+from ...problem.noise import Forbidden, HigherOrder, Static
 from ...problem.problem import Problem
+from .equation import Signal
 from .scoring import Quiet, simulated_changes
-from .simulate import Drive
 from .verification import AGREEMENT, RESOLUTION, Verification
+
+_MOST_CASES = 64
 
 
 def likely_cause(
@@ -18,12 +20,17 @@ def likely_cause(
     model, that of the mixture of initial states, and that of the noises' higher orders.
     """
     replay, total = check.replay, check.budget.total
-    model_gap = abs(replay.finer - replay.noiseless)
-    if check.agrees and model_gap <= AGREEMENT * total + RESOLUTION:
+    forbidden = [noise.name for noise in fine.noise if isinstance(noise, Forbidden)]
+    # These three are without noise, but hold the forbidden levels, which no noise changes.
+    budgeted = replay.noiseless + sum(check.budget[name] for name in forbidden)
+    replayed = replay.finer + quiet.forbidden @ quiet.budget_weights(fine)
+    mixed = (quiet.errors.infidelity + quiet.forbidden) @ quiet.weights
+
+    model_gap = abs(replayed - budgeted)
+    if check.agrees and model_gap <= AGREEMENT * abs(total) + RESOLUTION:
         return None
-    mixed = float(quiet.errors @ quiet.weights)
-    mixture_gap = abs(mixed - replay.finer)
-    noise_gap = (check.infidelity - mixed) - (total - replay.noiseless)
+    mixture_gap = abs(mixed - replayed)
+    noise_gap = (check.infidelity - mixed) - (total - budgeted)
 
     if check.agrees or model_gap >= max(mixture_gap, abs(noise_gap)):
         if replay.dimension < replay.finer_dimension:
@@ -32,14 +39,19 @@ def likely_cause(
             fault = "the line's steps are too coarse for this pulse, so raise its oversample"
         else:
             fault = "the engine's steps are too coarse for this pulse"
+        what = "noiseless error, with the forbidden levels," if forbidden else "noiseless error"
         return (
-            f"{fault} (the noiseless error is {replay.noiseless:.3e} on the model, but "
-            f"{replay.finer:.3e} when replayed at dimension {replay.finer_dimension})"
+            f"{fault} (the {what} is {budgeted:.3e} on the model, but "
+            f"{replayed:.3e} when replayed at dimension {replay.finer_dimension})"
         )
     if mixture_gap >= abs(noise_gap):
-        return "the budget starts from the subspace alone, and leaves out the system's mixture"
-    if noise_gap < 0:
-        strongest = max(list(check.budget)[1:], key=check.budget.__getitem__)
+        return (
+            "the budget starts from the subspace alone, and leaves out the system's mixture, so "
+            "give the problem count_mixture=True"
+        )
+    noises = [name for name in list(check.budget)[1:] if name not in forbidden]
+    strongest = max(noises, key=check.budget.__getitem__)
+    if noise_gap < 0 < check.budget[strongest]:
         return (
             f"the budget is of leading order, and overstates the noise {strongest!r}, whose error "
             "saturates or cancels against others"
@@ -52,29 +64,45 @@ def _higher_orders(
 ) -> str:
     """Simulate each static noise alone, to find the one that its lines fall short of."""
     statics = [noise for noise in fine.noise if isinstance(noise, Static)]
-    others = [n.name for n in fine.noise if not isinstance(n, Static | HigherOrder)]
+    explained = Static | HigherOrder | Forbidden
+    others = [noise.name for noise in fine.noise_with_lines if not isinstance(noise, explained)]
     if statics:
-        both_signs = np.kron(np.eye(len(statics)), [1.0, -1.0])
-        drives = [
-            Drive(noise.couplings[0], noise.rms * signs[None, None])
+        some, weights = _some_cases(quiet)
+        both_signs = np.repeat(np.kron(np.eye(len(statics)), [1.0, -1.0]), len(some), axis=1)
+        signals = [
+            Signal.held(noise.couplings[0], float(noise.rms) * signs)
             for noise, signs in zip(statics, both_signs, strict=True)
         ]
-        members = np.zeros(2 * len(statics), int)
-        tolerance = 1e-2 * np.sqrt(gap)
-        changes = simulated_changes(fine, amplitudes, quiet, members, drives, tolerance)[0]
+        cases = np.tile(some, 2 * len(statics))
+        shots = quiet.shots_of(cases, signals=signals)
+        added = simulated_changes(fine, amplitudes, quiet, cases, shots, 1e-2, abs(gap)).infidelity
+        changes = added.reshape(-1, len(some)) @ weights
         budgeted = [_lines_of(noise.name, fine, check) for noise in statics]
-        shortfalls = changes.reshape(-1, 2).mean(1) - budgeted
-        if shortfalls.sum() > gap / 2:
+        shortfalls = np.sign(gap) * (changes.reshape(-1, 2).mean(1) - budgeted)
+        if shortfalls.sum() > abs(gap) / 2:
             name = statics[shortfalls.argmax()].name
             return (
-                f"the noise {name!r} is too strong for the orders that the budget holds, so add "
-                f"HigherOrder({name!r}, {name!r}) and further ones to the problem's noise"
+                f"the noise {name!r} is too strong for the orders that the budget holds, so give "
+                f"it as an Ensemble, or add HigherOrder({name!r}, {name!r}) and further ones to "
+                "the problem's noise"
             )
     names = [*(noise.name for noise in statics), *others]
     if len(names) == 1:
         return f"the noise {names[0]!r} is too strong for a budget of leading order"
-    advice = "; HigherOrder adds the mixed orders of static noises" if len(statics) > 1 else ""
+    advice = ""
+    if len(statics) > 1:
+        advice = "; an Ensemble holds all orders of a static noise, and HigherOrder the mixed ones"
     return f"the budget leaves out the higher and the mixed orders of the noises {names}{advice}"
+
+
+def _some_cases(quiet: Quiet) -> tuple[np.ndarray, np.ndarray]:
+    """Return a few cases that stand for all the members, and their weights."""
+    weights = quiet.subspace_weights
+    if np.count_nonzero(weights) <= _MOST_CASES:
+        return np.flatnonzero(weights), weights[weights > 0]
+    # Multiples of the golden ratio are evenly spread, and in step with no grid of members.
+    shares = (0.5 + np.arange(_MOST_CASES) * (np.sqrt(5) - 1) / 2) % 1
+    return np.searchsorted(np.cumsum(weights), shares), np.full(_MOST_CASES, 1 / _MOST_CASES)
 
 
 def _lines_of(name: str, problem: Problem, check: Verification) -> float:

@@ -8,59 +8,54 @@ from jaxtyping import Complex
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
 from ...problem.refine import refined
-from ...problem.targets import AbstractTarget, BesideSpectators, Gate
+from ...problem.targets import AbstractGate, AbstractTarget
 from ..budget import known_amplitudes
-from .simulate import simulate
+from .scoring import calibrated_goal
+
+# By site: the angle of a qubit, or the angle of each level of a qudit from 1 up.
+Phases = dict[int, float | tuple[float, ...]]
 
 
 def free_qubits(target: AbstractTarget) -> tuple[int, ...]:
-    """Return the qubits whose Z phase the target leaves free. Qubit 0 is the highest bit."""
-    if isinstance(target, BesideSpectators):
-        first_spectator = _qubit_count(target.gate.matrix)
-        spectators = range(first_spectator, first_spectator + target.spectators)
-        return (*free_qubits(target.gate), *spectators)
-    if isinstance(target, Gate) and target.virtual_z:
-        return tuple(range(_qubit_count(target.matrix)))
-    return ()
+    """Return the qubits and qudits whose phases the target leaves free. 0 is the highest digit."""
+    return target.free_sites if isinstance(target, AbstractGate) else ()
 
 
-def virtual_z_phases(problem: Problem, pulse: Pulse | Any) -> dict[int, float]:
+def virtual_z_phases(problem: Problem, pulse: Pulse | Any) -> Phases:
     """Return the angle θ in (−π, π] of each qubit whose Z phase is free.
 
-    The pulse, followed by diag(1, exp(iθ)) on each of these qubits, is the target gate. This is
-    the calibration that `verify` scores: that of the noiseless run on the finer model.
+    The pulse, followed by diag(1, exp(iθ)) on each of these qubits, is the target gate. A qudit has
+    a tuple (θ₁, θ₂, …) for diag(1, exp(iθ₁), exp(iθ₂), …). This is the calibration that `verify`
+    scores: the best for the mean over the ensembles, with the jumps, on the finer model.
     """
     amplitudes = known_amplitudes(problem, pulse)
     if not free_qubits(problem.target):
         return {}
     fine = refined(problem)
-    inputs = fine.target.inputs(fine.system.subspace)
-    final = simulate(fine, amplitudes, inputs[..., None])
-    return phases_of(fine, final[..., 0])
+    return phases_of_goal(fine, calibrated_goal(fine, amplitudes))
 
 
-def phases_of(problem: Problem, final: Complex[np.ndarray, "d k"]) -> dict[int, float]:
-    """Return `virtual_z_phases`, given the noiseless final states on this problem's system."""
-    target, subspace = problem.target, problem.system.subspace
-    if not isinstance(target, Gate | BesideSpectators) or not free_qubits(target):
+def phases_of(problem: Problem, final: Complex[np.ndarray, "d k"]) -> Phases:
+    """Return the phases that are best for one set of final states on this problem's system."""
+    if not free_qubits(problem.target):
         return {}
-    if isinstance(target, BesideSpectators):
-        ideal = np.kron(target.gate.matrix, np.eye(2**target.spectators))
-    else:
-        ideal = target.matrix
+    return phases_of_goal(problem, np.asarray(problem.target.goal(problem.system.subspace, final)))
 
-    # The target's goal is D · ideal, where the diagonal D holds the phases that the pulse leaves.
-    # Reading D from the goal keeps these angles the very ones that were scored.
-    goal = subspace.conj().T @ np.asarray(target.goal(subspace, final))
-    left_by_pulse = np.diagonal(goal @ ideal.conj().T)
 
-    phases = {}
-    for qubit in free_qubits(target):
-        only_this_excited = 1 << (_qubit_count(ideal) - 1 - qubit)
-        correction = float(np.angle(left_by_pulse[0] / left_by_pulse[only_this_excited]))
-        phases[qubit] = np.pi if correction <= -np.pi else correction + 0.0
+def phases_of_goal(problem: Problem, goal: Complex[np.ndarray, "d k"]) -> Phases:
+    """Read the phases off a calibrated goal, which keeps them the very ones that were scored."""
+    target = problem.target
+    if not isinstance(target, AbstractGate):
+        return {}
+    # The goal is D · gate, where the diagonal D holds the phases that the pulse leaves.
+    block = problem.system.subspace.conj().T @ goal
+    left_by_pulse = np.diagonal(block @ target.unitary.conj().T).reshape(target.sizes)
+
+    phases: Phases = {}
+    for site in target.free_sites:
+        # The levels of this site, while all other sites are in their level 0.
+        levels = np.moveaxis(left_by_pulse, site, 0).reshape(target.sizes[site], -1)[:, 0]
+        corrections = np.angle(levels[0] / levels[1:])
+        angles = tuple((np.where(corrections <= -np.pi, np.pi, corrections) + 0.0).tolist())
+        phases[site] = angles[0] if len(angles) == 1 else angles
     return phases
-
-
-def _qubit_count(gate: Complex[np.ndarray, "k k"]) -> int:
-    return len(gate).bit_length() - 1

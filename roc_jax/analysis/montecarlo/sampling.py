@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-from ...problem.spectra import AbstractSpectrum
+from ...problem.spectra import AbstractSpectrum, White
 from ...problem.spectra.covariance import (
     covariance_matrix,
     folded_spectrum,
@@ -80,6 +80,10 @@ def trajectories(
     The second half of the samples mirrors the first.
     """
     samples = batches * rows
+    if isinstance(spectrum, White) and steps * moments <= _LARGEST_DIAGONALISED:
+        # Its moments are independent already. The lowest come first, to balance each other.
+        values = normals(rng, batches, rows, moments * steps).T / np.sqrt(step)
+        return values.reshape(1, moments, steps, 2 * samples).swapaxes(1, 2)
     if steps * moments <= _LARGEST_DIAGONALISED:
         # The Karhunen–Loève expansion: independent normal numbers times the covariance's modes.
         lags = lag_covariance(spectrum, step, steps, moments)

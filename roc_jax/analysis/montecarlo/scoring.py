@@ -1,115 +1,284 @@
 """Errors of simulated states, against a goal that is calibrated once without noise."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+import scipy.sparse
+from jaxtyping import Complex, Float, Int
 
+from ...engines import legendre
+from ...problem.content import is_users
+from ...problem.ensemble import Members, members_of
+from ...problem.mixture import mixture_goals, mixture_inputs
+from ...problem.noise import Forbidden
 from ...problem.problem import Problem
-from ...problem.system import System
-from ...problem.targets import Sensing
-from .simulate import Drive, States, simulate
+from ...problem.size import check_memory
+from ...problem.targets import AbstractGate, Observable, Sensing
+from ...problem.targets.virtual_z import best_phases
+from .channels import AbstractChannel, Kets, channel_for
+from .equation import Equation, Shots, Signal
+from .resolution import Spectroscopy
+from .simulate import Observer, States, evolve
+
+Goal = Complex[np.ndarray, "d k"]
+Progress = Callable[[int, int], Any] | None
+
+# Shots are simulated in groups whose states have at most this many entries, to fit the cache.
+_ENTRIES_AT_ONCE = 10_000
+_QUIET_TOLERANCE = 1e-9
+# The angle by which a sensor's signal turns it at most, for a central difference.
+_WEAK_SIGNAL = 1e-4
+
+
+class Errors(NamedTuple):
+    """The infidelity of each shot, and the part of it that has left the goal's span."""
+
+    infidelity: Float[np.ndarray, " shots"]
+    leakage: Float[np.ndarray, " shots"]
 
 
 class Quiet(NamedTuple):
-    """The noiseless run from the system's subspace, and then from each member of its mixture.
+    """The noiseless run of each *case*: a start, and a member of the ensembles.
 
-    `offset` is the part of the errors that the states do not show: a sensor's shortfall.
+    The starts are the system's subspace, and then the members of its mixture.
+
+    Attributes:
+        start_of, member_of: The indices of each case's start and member.
+        goal: The calibrated goal from the subspace. A sensor's is its likeliest final state.
+        shortfall: The part of the errors that the states do not show, which only a sensor has.
+        forbidden: The sum of the `Forbidden` lines.
     """
 
+    members: Members
+    start_of: Int[np.ndarray, " cases"]
+    member_of: Int[np.ndarray, " cases"]
+    weights: Float[np.ndarray, " cases"]
     inputs: States
     goals: States
-    weights: Float[np.ndarray, " members"]
-    errors: Float[np.ndarray, " members"]
-    leaks: Float[np.ndarray, " members"]
-    offset: Float[np.ndarray, " members"]
+    goal: Goal
+    errors: Errors
+    shortfall: Float[np.ndarray, " cases"]
+    forbidden: Float[np.ndarray, " cases"]
 
-    def changes(self, final: States, members: Int[np.ndarray, " n"]) -> Float[np.ndarray, "2 n"]:
-        """Return what noise added to the infidelity and to the leakage of each sample."""
-        base = np.array([self.errors, self.leaks]) - self.offset
-        return _errors(final, self.goals[..., members]) - base[:, members]
+    @property
+    def subspace_weights(self) -> Float[np.ndarray, " cases"]:
+        """The weights if the mixture is left out."""
+        return self.members.weights[self.member_of] * (self.start_of == 0)
 
+    def budget_weights(self, problem: Problem) -> Float[np.ndarray, " cases"]:
+        return self.weights if problem.count_mixture else self.subspace_weights
 
-def _errors(final: States, goals: States) -> Float[np.ndarray, "2 samples"]:
-    """Return the infidelity and the leakage. A jump operator moves the norm away from one."""
-    k = final.shape[1]
-    block = np.einsum("dis,djs->sij", goals.conj(), final)
-    fidelity = abs(np.trace(block, axis1=1, axis2=2)) ** 2 / k**2
-    norm = np.sum(abs(final) ** 2, axis=(0, 1)) / k
-    return np.array([norm - fidelity, norm - np.sum(abs(block) ** 2, axis=(1, 2)) / k]).clip(0)
+    def shots_of(self, cases: Int[np.ndarray, " shots"], **noises: Any) -> Shots:
+        return Shots(self.members.values[self.member_of[cases]], **noises)
 
 
-def _lies_within(states: np.ndarray, subspace: np.ndarray) -> bool:
-    return bool(abs(states - subspace @ (subspace.conj().T @ states)).max() < 1e-7)
+def possible_members(problem: Problem) -> Members:
+    """Return the members of the ensembles that have a weight."""
+    members = members_of(problem.noise)
+    possible = members.weights > 0
+    return members._replace(values=members.values[possible], weights=members.weights[possible])
 
 
-def _carried_over(states: np.ndarray, system: System) -> list[np.ndarray]:
-    """Return the same combinations of the computational states, in each member of the mixture."""
-    coefficients = system.subspace.conj().T @ states
-    return [member @ coefficients for _, member in system.mixture]
-
-
-def member_inputs(problem: Problem) -> States:
+def member_inputs(problem: Problem) -> Complex[np.ndarray, "d k starts"]:
     """Return the target's inputs in the system's subspace, and in each member of its mixture."""
-    system = problem.system
-    inputs = np.asarray(problem.target.inputs(system.subspace))
-    if system.mixture and not _lies_within(inputs, system.subspace):
-        raise ValueError(
-            "the target starts outside of the subspace, so it has no counterpart in the system's "
-            "mixture: put its initial state into the subspace"
-        )
-    return np.stack([inputs, *_carried_over(inputs, system)], axis=-1)
-
-
-def quiet_run(problem: Problem, amplitudes: np.ndarray, mixture: bool) -> Quiet:
     system, target = problem.system, problem.target
-    members = system.mixture if mixture else ()
-    weights = np.array([float(not members), *(weight for weight, _ in members)])
-    inputs = member_inputs(problem)[..., : len(weights)]
-    final = simulate(problem, amplitudes, inputs)
-    offset = np.zeros(len(weights))
-    if isinstance(target, Sensing):
-        goals, best = final, target.best_response(problem.steps * problem.step)
-        signal = np.repeat([1e-4, -1e-4], len(weights))[None, None] / np.sqrt(best)
-        both = simulate(
-            problem, amplitudes, np.tile(inputs, 2), [Drive(target.signal, signal)], 1e-12
-        )
-        offset = 1 - _errors(np.subtract(*np.split(both, 2, axis=-1)) / 2e-4, final)[0]
-    else:
-        goal = np.asarray(target.goal(system.subspace, final[..., 0]))
-        # A goal among the computational states moves with them. Any other is the same for all.
-        moves = _lies_within(goal, system.subspace)
-        others = _carried_over(goal, system) if moves else [goal] * len(members)
-        goals = np.stack([goal, *others][: len(weights)], axis=-1)
-    errors, leaks = _errors(final, goals) + offset
-    return Quiet(inputs, goals, weights, errors, leaks, offset)
+    inputs = np.asarray(target.inputs(system.subspace), complex)
+    if isinstance(target, Observable):  # So that a plain mean weighs them by their probabilities.
+        inputs = inputs * np.sqrt(inputs.shape[1] * target.probabilities)
+    return np.stack([inputs, *mixture_inputs(inputs, system)], axis=-1)
+
+
+def _errors(problem: Problem, channel: AbstractChannel, final: np.ndarray, goals: States) -> Errors:
+    total, target = channel.total(final), problem.target
+    if isinstance(target, Observable):
+        error = total - channel.population(final, target.operator(problem.system.subspace))
+        return Errors(error.clip(0), error.clip(0))
+    infidelity = total - channel.fidelity(final, goals)
+    return Errors(infidelity.clip(0), (total - channel.inside(final, goals)).clip(0))
+
+
+class _Group(NamedTuple):
+    """Some of the shots, with their equation and their initial states."""
+
+    shots: Int[np.ndarray, " n"]
+    equation: Equation
+    states: np.ndarray
+    groups: int
+
+
+def _groups(
+    whole: Equation, channel: AbstractChannel, inputs: States, cases: Int[np.ndarray, " shots"]
+) -> Iterator[_Group]:
+    dimension, count = inputs.shape[:2]
+    entries = dimension * count
+    if not isinstance(channel, Kets):
+        entries = dimension**2 * (1 if isinstance(whole.problem.target, Observable) else count**2)
+        check_memory(400.0 * entries, "a check with density matrices", "Use fewer levels.")
+    groups = min(whole.count, 1 + whole.count * entries // _ENTRIES_AT_ONCE)
+    for shots in np.array_split(np.arange(whole.count), groups):
+        equation = whole
+        if groups > 1:
+            equation = Equation(whole.problem, whole.amplitudes, whole.shots.take(shots))
+        yield _Group(shots, equation, channel.start(inputs[..., cases[shots]]), groups)
+
+
+def _known_goal(problem: Problem) -> Goal | None:
+    """Return the goal if nothing in it is calibrated, as far as that is known before a run."""
+    system, target = problem.system, problem.target
+    if isinstance(target, AbstractGate) and not is_users(target):
+        return None if target.free_sites else system.subspace @ target.unitary
+    if isinstance(target, Sensing) or (is_users(target) and not system.jumps):
+        return None
+    inputs = np.asarray(target.inputs(system.subspace), complex)
+    goal = np.asarray(target.goal(system.subspace, inputs))
+    if is_users(target):
+        real, imaginary = np.random.default_rng(0).normal(size=(2, *inputs.shape))
+        other_final = np.linalg.qr(real + 1j * imaginary)[0]
+        if not np.allclose(target.goal(system.subspace, other_final), goal):
+            raise ValueError(
+                f"jumps leave no pure final state, on which the goal of {type(target).__name__} "
+                "depends: give the dissipation as Lindblad noise, or take a built-in target"
+            )
+    return goal
+
+
+def _calibrated_goal(
+    problem: Problem, channel: AbstractChannel, final: np.ndarray, weights: np.ndarray
+) -> Goal:
+    """Return the goal, given the final states of each member from the subspace."""
+    subspace, target = problem.system.subspace, problem.target
+    if isinstance(target, AbstractGate) and not is_users(target):
+        mean = np.tensordot(weights, channel.overlaps(final, subspace, target.unitary), 1)
+        phases = np.asarray(best_phases(mean, target.phase_masks), complex)
+        return subspace @ (phases[:, None] / abs(phases[:, None]) * target.unitary)
+    return np.asarray(target.goal(subspace, final[..., weights.argmax()]))
+
+
+def _for_each_start(problem: Problem, goal: Goal) -> Complex[np.ndarray, "d k starts"]:
+    return np.stack([goal, *mixture_goals(goal, problem.system)], axis=-1)
+
+
+def quiet_run(
+    problem: Problem,
+    amplitudes: np.ndarray,
+    mixture: bool,
+    members: Members | None = None,
+    goal: Goal | None = None,
+) -> Quiet:
+    """Simulate every case with the jumps, and without noise.
+
+    By default the members are those of the problem, and the goal is calibrated on them.
+    """
+    members = possible_members(problem) if members is None else members
+    mixed = problem.system.mixture if mixture else ()
+    start_weights = np.array([float(not mixed), *(weight for weight, _ in mixed)])
+    start_of, member_of = np.indices((len(start_weights), len(members.weights))).reshape(2, -1)
+    inputs = member_inputs(problem)[..., start_of]
+    equation = Equation(problem, amplitudes, Shots(members.values[member_of]))
+
+    goal = _known_goal(problem) if goal is None else goal
+    channel = channel_for(equation, None if goal is None else _for_each_start(problem, goal))
+    final, forbidden = _final_and_forbidden(equation, channel, inputs)
+    if goal is None:
+        goal = _calibrated_goal(problem, channel, final[..., start_of == 0], members.weights)
+    goals, shortfall = _for_each_start(problem, goal)[..., start_of], np.zeros(len(start_of))
+    if isinstance(problem.target, Sensing):
+        goals, shortfall = final, _shortfall(problem.target, equation, inputs, final)
+
+    infidelity, leakage = _errors(problem, channel, final, goals)
+    return Quiet(
+        members=members,
+        start_of=start_of,
+        member_of=member_of,
+        weights=start_weights[start_of] * members.weights[member_of],
+        inputs=inputs,
+        goals=goals,
+        goal=goal,
+        errors=Errors(infidelity + shortfall, leakage + shortfall),
+        shortfall=shortfall,
+        forbidden=forbidden,
+    )
+
+
+def _final_and_forbidden(
+    equation: Equation, channel: AbstractChannel, inputs: States
+) -> tuple[np.ndarray, Float[np.ndarray, " shots"]]:
+    """Return the final states, and the time average of all `Forbidden` lines together."""
+    problem = equation.problem
+    lines = [noise for noise in problem.noise if isinstance(noise, Forbidden)]
+    averages, finals = np.zeros(equation.count), []
+    if lines:
+        weighted = sum(float(n.weight) * n.operator(problem.system.dimension) for n in lines)
+        counted: Any = scipy.sparse.csr_array(weighted)
+        fastest = Spectroscopy(equation).frequencies([counted]).angles[-1]
+        nodes, weights = legendre.gauss(legendre.nodes_for(fastest, 1, 1e-8) + 3)
+
+    for group in _groups(equation, channel, inputs, np.arange(equation.count)):
+
+        def record(step: int, at_nodes: np.ndarray, shots: np.ndarray = group.shots) -> None:
+            populations = [channel.population(states, counted) for states in at_nodes]
+            averages[shots] += weights @ populations / problem.steps
+
+        observer = Observer(nodes, record) if lines else None
+        finals.append(evolve(group.equation, group.states, _QUIET_TOLERANCE, observer))
+    return np.concatenate(finals, axis=-1), averages
+
+
+def _shortfall(target: Sensing, quiet: Equation, inputs: States, final: States) -> np.ndarray:
+    """Return 1 − R/R_max, from the change of the final state under a weak signal of either sign."""
+    problem, kets = quiet.problem, Kets(lossy=False)
+    size = _WEAK_SIGNAL / np.sqrt(target.best_response(problem.steps * problem.step))
+    signal = Signal.held(target.signal, np.repeat([size, -size], quiet.count))
+    shots = Shots(np.tile(quiet.shots.members, (2, 1)), [signal])
+    both = evolve(Equation(problem, quiet.amplitudes, shots), np.tile(inputs, 2), 1e-12)
+    derivative = np.subtract(*np.split(both, 2, axis=-1)) / (2 * _WEAK_SIGNAL)
+    return 1 - (kets.total(derivative) - kets.fidelity(derivative, final))
 
 
 def simulated_changes(
     problem: Problem,
     amplitudes: np.ndarray,
     quiet: Quiet,
-    members: Int[np.ndarray, " samples"],
-    drives: Sequence[Drive],
-    tolerance: float,
-    progress: Callable[[int, int], Any] | None = None,
-) -> Float[np.ndarray, "2 samples"]:
-    """Simulate samples in groups that fit the cache, and return `Quiet.changes` of them all."""
-    count, done = len(members), itertools.count(1)
-    parts = np.array_split(
-        np.arange(count), min(count, 1 + count * quiet.inputs[..., 0].size // 20_000)
-    )
+    cases: Int[np.ndarray, " shots"],
+    shots: Shots,
+    accuracy: float,
+    size: float,
+    progress: Progress = None,
+) -> Errors:
+    """Return what noise adds to the errors of each shot's case.
 
-    def tick(*_: Any) -> None:
-        if progress is not None:
-            progress(next(done), len(parts) * problem.steps)
+    An infidelity of about this `size` comes out to the relative `accuracy`.
+    """
+    equation, done = Equation(problem, amplitudes, shots), itertools.count(1)
+    channel = channel_for(equation, quiet.goals)
+    # An error δ of a normalised ket moves an infidelity I by at most 2δ√I, and any other by 2δ.
+    tolerance = min(accuracy * (size if equation.jumps else np.sqrt(size)), 2e-4)
+    found = []
+    for group in _groups(equation, channel, quiet.inputs, cases):
 
-    def run(part: np.ndarray) -> np.ndarray:
-        some = [Drive(drive.coupling, drive.moments[..., part]) for drive in drives]
-        states = quiet.inputs[..., members[part]]
-        final = simulate(problem, amplitudes, states, some, tolerance, after_step=tick)
-        return quiet.changes(final, members[part])
+        def after_step(total: int = group.groups * problem.steps) -> None:
+            if progress is not None:
+                progress(next(done), total)
 
-    return np.concatenate([run(part) for part in parts], axis=1)
+        final = evolve(group.equation, group.states, tolerance, after_step=after_step)
+        found.append(_errors(problem, channel, final, quiet.goals[..., cases[group.shots]]))
+    without_noise = np.array(quiet.errors) - quiet.shortfall
+    return Errors(*(np.concatenate(found, axis=1) - without_noise[:, cases]))
+
+
+def calibrated_goal(problem: Problem, amplitudes: np.ndarray) -> Goal:
+    """Return the goal that `verify` scores against. It takes a run only if something is free."""
+    known = _known_goal(problem)
+    if known is not None:
+        return known
+    return quiet_run(without_forbidden(problem), amplitudes, mixture=False).goal
+
+
+def without_forbidden(problem: Problem) -> Problem:
+    """Return the problem without its `Forbidden` lines, whose time averages slow a run down."""
+    kept = [noise for noise in problem.noise if not isinstance(noise, Forbidden)]
+    if len(kept) == len(problem.noise):
+        return problem
+    return problem.replace(noise=kept, truncation=None)

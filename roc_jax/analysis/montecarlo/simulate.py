@@ -1,173 +1,131 @@
-"""Schrödinger's equation for many noise trajectories at once, independently of the engines.
+"""Schrödinger's and Lindblad's equations for many shots at once, independently of the engines.
 
-It is written in NumPy and SciPy, straight from the problem. The part of each step's Hamiltonian
-that is constant and free of noise is exponentiated by diagonalising it. The rest is integrated in
-its interaction picture by an adaptive Runge–Kutta method of order eight.
+It is written in NumPy and SciPy. A small equation that is constant within each step is solved by
+matrix exponentials. Any other is integrated by an adaptive Runge–Kutta method, in the interaction
+picture of each step's mean Hamiltonian or, if that is large, of its diagonal.
 """
 
-from collections.abc import Callable, Sequence
+import functools
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.integrate
-import scipy.sparse
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Complex, Float
 
-from ...problem.couplings import ControlGain, Coupling
-from ...problem.line import filtered
+from ...engines import legendre
+from ...problem.ensemble import members_of
 from ...problem.problem import Problem
-from ...problem.system import Carrier, System
+from . import exponentials
+from .equation import Equation, Points, Shots
+from .equation import felt_amplitudes as felt_amplitudes
+from .frames import AbstractFrame, AtNodes, applied, frame_for
+from .resolution import MARGIN, roughness_of
+from .runge_kutta import RungeKutta
 
-States = Complex[np.ndarray, "d k samples"]
+States = Complex[np.ndarray, "d k shots"]
+# Hermitian matrices. They differ from kets by their number of axes.
+Matrices = Complex[np.ndarray, "d d n shots"]
 
-
-class Drive(NamedTuple):
-    """A coupling times a signal, given by its orthonormal Legendre moments within each step."""
-
-    coupling: Coupling
-    moments: Inexact[np.ndarray, "steps moments samples"]
-
-
-def felt_amplitudes(problem: Problem, amplitudes: np.ndarray) -> Float[np.ndarray, "steps c"]:
-    """Return the amplitudes in each step, after the control line."""
-    if problem.line is None:
-        return amplitudes
-    kernel = problem.line.kernel(problem.system.names, problem.steps, problem.step)
-    return filtered(amplitudes, kernel, problem.line.oversample, np)
+# No step is asked for a smaller error than rounding leaves.
+_SMALLEST_ERROR = 1e-14
 
 
-def wave(carrier: Carrier | None, time: Any) -> Any:
-    return np.cos(carrier.frequency * time + carrier.phase if carrier else 0 * time)
+class Observer(NamedTuple):
+    """`record` is given each step's index, and the states at these shares of the step."""
+
+    shares: Float[np.ndarray, " nodes"]
+    record: Callable[[int, np.ndarray], Any]
 
 
-class _DrivenOperator(NamedTuple):
-    """A matrix and its carrier, scaled by a control's amplitude and by `own` plus the drives."""
+def simulate(problem: Problem, amplitudes: np.ndarray, states: States) -> States:
+    """Return the final kets of the ensembles' likeliest member, without any noise.
 
-    matrix: Any
-    carrier: Carrier | None
-    control: int | None
-    own: float
-    drives: list[Drive]
-
-    def factor(self, amplitude: np.ndarray, step: float, index: int, s: float) -> Any:
-        size = 1.0 if self.control is None else amplitude[self.control]
-        signal = self.own + sum(_signal(drive, index, s) for drive in self.drives)
-        return signal * size * wave(self.carrier, (index + s) * step)
-
-
-def _signal(drive: Drive, index: int, s: float) -> Inexact[np.ndarray, " samples"]:
-    moments = drive.moments[index if len(drive.moments) > 1 else 0]
-    values = [1.0, 2 * s - 1]
-    for n in range(1, len(moments) - 1):
-        values.append(((2 * n + 1) * values[1] * values[n] - n * values[n - 1]) / (n + 1))
-    return (np.sqrt(2 * np.arange(len(moments)) + 1) * values[: len(moments)]) @ moments
-
-
-def _terms(system: System, drives: Sequence[Drive], running: bool) -> list[_DrivenOperator]:
-    """Return what is integrated: the noises, and the controls if they have `running` carriers."""
-    terms = []
-    for index, control in enumerate(system.controls):
-        gains = [
-            drive
-            for drive in drives
-            if isinstance(gain := drive.coupling.operator, ControlGain)
-            and control.name in (gain.controls or system.names)
-        ]
-        if running or gains:
-            terms.append(
-                _DrivenOperator(control.operator, control.carrier, index, float(running), gains)
-            )
-    others = (drive for drive in drives if not isinstance(drive.coupling.operator, ControlGain))
-    return terms + [
-        _DrivenOperator(d.coupling.operator, d.coupling.carrier, None, 0.0, [d]) for d in others
-    ]
-
-
-def _sparse(matrix: np.ndarray) -> Any:
-    """Return a diagonal matrix as its diagonal, and any other as a sparse one."""
-    diagonal = matrix.diagonal()
-    return scipy.sparse.csr_array(matrix) if (matrix - np.diag(diagonal)).any() else diagonal
-
-
-def simulate(
-    problem: Problem,
-    amplitudes: np.ndarray,
-    states: States,
-    drives: Sequence[Drive] = (),
-    tolerance: float = 1e-9,
-    nodes: Sequence[float] | np.ndarray = (),
-    after_step: Callable[[int, np.ndarray], Any] | None = None,
-) -> States:
-    """Return the final states. `tolerance` is the error allowed in one state over the pulse.
-
-    `after_step` is given each step's index, and the states at the `nodes` within it.
+    Of the system's jumps they feel only the loss.
     """
-    system, step, shape = problem.system, problem.step, states.shape
-    running = any(control.carrier for control in system.controls)
-    terms = _terms(system, drives, running)
-    if running and not (system.drift - np.diag(system.drift.diagonal())).any():
-        energies, basis = system.drift.diagonal().real, None
-        matrices = [_sparse(term.matrix) for term in terms]
-    else:
-        energies, basis = np.linalg.eigh(system.drift)
-        matrices = [basis.conj().T @ term.matrix @ basis for term in terms]
-
-    def slope(s: float, y: np.ndarray) -> np.ndarray:
-        phases = np.exp(-1j * step * s * energies)[:, None]
-        inner, total, diagonal = phases * y.reshape(shape[0], -1), None, np.zeros(())
-        for matrix, term in zip(matrices, terms, strict=True):
-            factor = term.factor(amplitude, step, index, s)
-            if matrix.ndim == 1:
-                diagonal = diagonal + matrix[:, None, None] * factor
-                continue
-            part = (matrix @ inner).reshape(shape)
-            part *= factor
-            total = part if total is None else np.add(total, part, out=total)
-        if np.ndim(diagonal):
-            part = diagonal * inner.reshape(shape)
-            total = part if total is None else np.add(total, part, out=total)
-        total *= -1j * step * phases.conj()[:, :, None]
-        return total.ravel()  # type: ignore[union-attr]
-
-    def outer(s: float, inner: np.ndarray) -> np.ndarray:
-        turned = np.exp(-1j * step * s * energies)[:, None] * inner.reshape(shape[0], -1)
-        return turned if basis is None else basis @ turned
-
-    states, pieces = states.reshape(shape[0], -1).astype(complex), 1
-    allowed = tolerance / np.sqrt(problem.steps * shape[0])
-    operators = np.array([control.operator for control in system.controls])
-    for index, amplitude in enumerate(felt_amplitudes(problem, amplitudes)):
-        if not running:
-            energies, basis = np.linalg.eigh(system.drift + np.tensordot(amplitude, operators, 1))
-            matrices = [basis.conj().T @ term.matrix @ basis for term in terms]
-        inner = (states if basis is None else basis.conj().T @ states).ravel()
-        within = [inner] * len(nodes)
-        if terms:
-            pieces = pieces - 1 if pieces > 1 and index % 8 == 0 else pieces
-            inner, within, pieces = _integrate(slope, inner, allowed, pieces, nodes)
-        states = outer(1.0, inner)
-        if after_step is not None:
-            after_step(index, np.array(list(map(outer, nodes, within))))
-    return states.reshape(shape)
+    members = members_of(problem.noise)
+    likeliest = np.full(states.shape[-1], members.weights.argmax())
+    return evolve(Equation(problem, amplitudes, Shots(members.values[likeliest])), states)
 
 
-def _integrate(
-    slope: Callable, start: np.ndarray, allowed: float, pieces: int, nodes: Any
-) -> tuple[np.ndarray, list[np.ndarray], int]:
-    """Return the solution at 1 and at the nodes, and the number of steps that it took."""
-    first = min(1.0, 1.0001 / pieces)
-    solver = scipy.integrate.DOP853(
-        slope, 0.0, start, 1.0, rtol=1e-13, atol=allowed, first_step=first
-    )
-    within: list[np.ndarray] = []
-    for count in range(1, 100_000):  # noqa: B007
-        solver.step()
-        if passed := [node for node in nodes[len(within) :] if node <= solver.t]:
-            within.extend(map(solver.dense_output(), passed))
-        if solver.status != "running":
-            break
-    if solver.status != "finished":
-        raise ValueError("the simulation does not converge: check the problem's units")
-    end = solver.y
-    solver.__dict__.clear()  # It refers to itself, and would keep its large arrays.
-    return end, within, count
+def evolve(
+    equation: Equation,
+    states: States | Matrices,
+    tolerance: float = 1e-9,
+    observer: Observer | None = None,
+    after_step: Callable[[], Any] = lambda: None,
+) -> np.ndarray:
+    """Return the final states. `tolerance` is the error allowed in one state over the pulse."""
+    states, are_densities = np.ascontiguousarray(states, complex), states.ndim == 4
+    size = len(states) ** 2 if are_densities else len(states)
+    if observer is None and exponentials.are_cheaper(equation, states, size):
+        return exponentials.evolved(equation, states, are_densities, after_step)
+
+    steps, frame, cuts = equation.problem.steps, frame_for(equation), roughness_of(equation).cuts
+    solver = RungeKutta(states.shape, tolerance / np.sqrt(steps * size) + _SMALLEST_ERROR)
+    wanted = observer.shares if observer else np.zeros(0)
+    nodes, weights = legendre.gauss(1 if equation.is_constant_in_steps else 3)
+    for step in range(steps):
+        frame.follow(weights @ equation.coefficients(Points.within(step, nodes)).real.mean(-1))
+        if frame.basis is not None:
+            states = _transformed(functools.partial(applied, frame.basis.conj().T), states)
+        seen: list[np.ndarray] = []
+        for start, end in itertools.pairwise([0.0, *cuts.get(step, ()), 1.0]):
+            stretch = _Stretch(equation, frame, step, start, end, are_densities)
+            inside = wanted[(wanted > start) & (wanted <= end)]
+            states, found = solver.advance(stretch.slopes, states, start, end, inside)
+            seen += found
+        states = _out_of_frame(frame, 1.0, states)
+        if observer:
+            pairs = zip(wanted, seen, strict=True)
+            observer.record(step, np.array([_out_of_frame(frame, *pair) for pair in pairs]))
+        after_step()
+    return states
+
+
+class _Stretch(NamedTuple):
+    """A part of a step, from one share to another, within which no function jumps."""
+
+    equation: Equation
+    frame: AbstractFrame
+    step: int
+    start: float
+    end: float
+    are_densities: bool
+
+    def slopes(self, shares: Float[np.ndarray, " nodes"]) -> AtNodes | None:
+        inside = shares
+        if self.equation.has_functions_of_time:
+            inside = shares.clip(self.start + MARGIN, self.end - MARGIN)
+        points = Points.within(self.step, inside)
+        generator = self.frame.generator(self.equation.coefficients(points), shares)
+        if generator is None or not self.are_densities:
+            return generator
+        half_rates = abs(self.equation.jump_coefficients(points)) ** 2 / 2
+        jumps = [self.frame.jump(index, shares) for index in range(half_rates.shape[1])]
+
+        def lindblad(node: int, matrices: Matrices) -> Matrices:
+            # For a Hermitian ρ the slope is X + X†, with X = −iHρ + Σ L (Lρ)†/2.
+            half = generator(node, matrices)
+            for jump, half_rate in zip(jumps, half_rates[node], strict=True):
+                half += half_rate * jump(node, _adjoint(jump(node, matrices)))
+            return half + _adjoint(half)
+
+        return lindblad
+
+
+def _adjoint(matrices: Matrices) -> Matrices:
+    return np.conjugate(matrices.swapaxes(0, 1), order="C")
+
+
+def _transformed(unitary: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
+    """Return U ψ, or U ρ U†."""
+    return unitary(_adjoint(unitary(states))) if states.ndim == 4 else unitary(states)
+
+
+def _out_of_frame(frame: AbstractFrame, share: float, states: np.ndarray) -> np.ndarray:
+    phases = np.exp(-1j * share * frame.energies)
+    if frame.basis is not None:
+        return _transformed(functools.partial(applied, frame.basis * phases), states)
+    along_levels = phases.reshape(-1, *[1] * (states.ndim - 1))
+    return _transformed(functools.partial(np.multiply, along_levels), states)

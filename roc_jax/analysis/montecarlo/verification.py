@@ -16,7 +16,10 @@ class DisagreementWarning(UserWarning):
 
 
 class Replay(NamedTuple):
-    """A pulse's noiseless error by the engine, and by independent simulation of the finer model."""
+    """A pulse's noiseless error by the engine, and by independent simulation of the finer model.
+
+    Both are means over the ensembles and over a mixture that counts, and both hold the jumps.
+    """
 
     noiseless: float
     finer: float
@@ -30,11 +33,18 @@ class Replay(NamedTuple):
         ]
 
 
+def _in_words(site: int, angles: float | tuple[float, ...]) -> str:
+    if isinstance(angles, int | float):
+        return f"{angles:+.6f} rad on qubit {site}"
+    return f"({', '.join(f'{angle:+.6f}' for angle in angles)}) rad on qudit {site}"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Verification:
     """The mean infidelity over noise trajectories, with its standard error, beside the budget.
 
-    The standard error is zero where all cases could be counted, as for a few static noises.
+    The standard error is zero where all cases could be counted, as for ensembles, jumps and a few
+    static noises.
 
     Attributes:
         infidelity: The mean of 1 − |Tr(W† M)|²/k² over the trajectories.
@@ -45,7 +55,7 @@ class Verification:
         average: The same mean as an average gate infidelity.
         cause: The likely reason why the simulation differs from the budget, if it does.
         virtual_z: For each qubit whose Z phase is free, the angle θ of the gate diag(1, exp(iθ))
-            that must follow the pulse.
+            that must follow the pulse. A qudit has a tuple, with the angle of each level from 1 up.
 
     Example:
         >>> problem = roc.models.qubit(slices=25)
@@ -64,7 +74,7 @@ class Verification:
     budget: Budget
     replay: Replay
     cause: str | None = None
-    virtual_z: dict[int, float] = field(default_factory=dict)
+    virtual_z: dict[int, float | tuple[float, ...]] = field(default_factory=dict)
 
     @property
     def agrees(self) -> bool:
@@ -89,7 +99,7 @@ class Verification:
             *self.replay.rows(),
         ]
         if self.virtual_z:
-            angles = (f"{angle:+.6f} rad on qubit {q}" for q, angle in self.virtual_z.items())
+            angles = (_in_words(site, angle) for site, angle in self.virtual_z.items())
             rows.append(("virtual Z", ", ".join(angles) + ", after the pulse"))
         notes = [f"The likely cause: {self.cause}."] if self.cause else []
         return TextTable((title, self._figure()), rows, numeric=False, notes=notes)

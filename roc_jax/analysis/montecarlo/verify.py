@@ -1,34 +1,28 @@
 """The independent check of a budget, by Monte Carlo on the finer model."""
 
 import dataclasses
-import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ...cost.lowering import View
-from ...cost.planning import lowered_of
-from ...engines.rates import moments_needed
-from ...engines.task import Reach
 from ...problem import checks
-from ...problem.couplings import as_coupling
-from ...problem.noise import Correlated, Joint, Lindblad, Static
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
 from ...problem.refine import refined
 from ...problem.size import MAX_SAMPLES, check_memory, check_size
-from ...problem.spectra import White
 from ..budget import Budget, budget, known_amplitudes
-from . import sampling
 from .disagreement import likely_cause
-from .phases import phases_of
+from .noises import BATCHES, experiment_for
+from .phases import phases_of_goal
 from .scoring import quiet_run, simulated_changes
-from .simulate import Drive
 from .verification import DisagreementWarning, Replay, Verification
 
-_BATCHES = 8
+# The relative accuracy of a shot: where all are counted, and where sampling errs far more anyway.
+_ACCURACY_IF_COUNTED, _ACCURACY_IF_SAMPLED = 1e-5, 2e-3
+# Smaller infidelities are simulated as accurately as one of this size, and no better.
+_SMALLEST_RESOLVED = 1e-10
 
 
 def verify(
@@ -46,7 +40,8 @@ def verify(
     `progress(done, total)` is called as the work goes on.
 
     The figure is the mean of 1 − |Tr(W† M)|²/k² over the trajectories, for the target W and the
-    block M of each trajectory's propagator.
+    block M of each trajectory's propagator. Every member of the ensembles is simulated without
+    noise, and the trajectories are spread over the members by their weights. Jumps are exact.
 
     Args:
         problem: The problem.
@@ -87,85 +82,37 @@ def simulated_check(
     progress: Callable[[int, int], Any] | None,
 ) -> Verification:
     """Return what `verify` does, for a budget that is known, and without a warning."""
-    fine, rng = refined(problem), np.random.default_rng(seed)
-    rows = -(-samples // (2 * _BATCHES))
+    fine = refined(problem)
     quiet = quiet_run(fine, amplitudes, mixture=True)
-    sizes = problem.system.dimension, fine.system.dimension
-    replay = Replay(lines["noiseless"], float(quiet.errors[0]), *sizes)
+    replayed = float(quiet.errors.infidelity @ quiet.budget_weights(fine))
+    replay = Replay(lines["noiseless"], replayed, problem.system.dimension, fine.system.dimension)
 
-    statics = [noise for noise in fine.noise if isinstance(noise, Static)]
-    drives = _fluctuations(fine, amplitudes, rng, rows)
-    exact = not drives and len(quiet.weights) * 2 ** len(statics) <= 2 * _BATCHES * rows
-    if exact:
-        corners = np.array(list(itertools.product([1.0, -1.0], repeat=len(statics))))
-        used = np.flatnonzero(quiet.weights)
-        members, signs = np.repeat(used, len(corners)), np.tile(corners, (len(used), 1))
-    else:  # The second half of the samples mirrors the first, which cancels the odd orders.
-        shares = np.concatenate([sampling.strata(rng, rows) for _ in range(_BATCHES)])
-        members = np.tile(np.searchsorted(np.cumsum(quiet.weights)[:-1], shares), 2)
-        signs = sampling.signs(rng, _BATCHES, rows, len(statics))
-        signs = np.r_[signs, -signs]
-    drives += [
-        Drive(noise.couplings[0], noise.rms * column[None, None])
-        for noise, column in zip(statics, signs.T, strict=True)
-    ]
-
-    # An error δ of the state moves an infidelity I by at most 2δ√I.
-    tolerance = np.clip((1e-5 if exact else 2e-3) * np.sqrt(lines.total), 1e-10, 2e-4)
-    change = simulated_changes(fine, amplitudes, quiet, members, drives, tolerance, progress)
-    if exact:
-        means, stderr = change @ quiet.weights[members] / len(corners), 0.0
+    cases, shots, weights = experiment_for(fine, amplitudes, quiet, samples, seed)
+    changes = np.zeros((2, len(cases)))
+    if shots.signals or shots.exact:
+        accuracy = _ACCURACY_IF_SAMPLED if weights is None else _ACCURACY_IF_COUNTED
+        size = max(abs(lines.total), _SMALLEST_RESOLVED)
+        changes[:] = simulated_changes(
+            fine, amplitudes, quiet, cases, shots, accuracy, size, progress
+        )
+    elif progress is not None:
+        progress(1, 1)
+    if weights is None:
+        batches = changes.reshape(2, 2, BATCHES, -1).mean((1, 3))
+        mean_changes, stderr = batches.mean(1), batches[0].std(ddof=1) / np.sqrt(BATCHES)
     else:
-        batches = change.reshape(2, 2, _BATCHES, rows).mean((1, 3))
-        means, stderr = batches.mean(1), batches[0].std(ddof=1) / np.sqrt(_BATCHES)
-    infidelity, leakage = means + [quiet.errors @ quiet.weights, quiet.leaks @ quiet.weights]
+        mean_changes, stderr = changes @ weights, 0.0
+
+    without_noise = (np.array(quiet.errors) + quiet.forbidden) @ quiet.weights
+    infidelity, leakage = without_noise + mean_changes
     k = quiet.inputs.shape[1]
-    average = float((k * infidelity + leakage) / (k + 1))
     check = Verification(
         infidelity=float(infidelity),
         stderr=float(stderr),
-        average=average,
-        samples=len(members),
+        average=float((k * infidelity + leakage) / (k + 1)),
+        samples=len(cases),
         budget=lines,
         replay=replay,
-        virtual_z=phases_of(fine, quiet.goals[..., 0]),
+        virtual_z=phases_of_goal(fine, quiet.goal),
     )
     return dataclasses.replace(check, cause=likely_cause(check, fine, amplitudes, quiet))
-
-
-def _fluctuations(
-    problem: Problem, amplitudes: np.ndarray, rng: np.random.Generator, rows: int
-) -> list[Drive]:
-    """Draw the noises that change in time.
-
-    A jump operator L is unravelled as the term i √rate ξ(t) L − i rate L†L/2, with complex white
-    noise ξ. The mean of |ψ⟩⟨ψ| then obeys Lindblad's equation.
-    """
-    lowered, drives = lowered_of(problem, View.COST), []
-    angles = np.concatenate(lowered.drive.angles(amplitudes, np))
-    reach = Reach(angles.min(0), angles.max(0))
-    for noise, recipe in zip(problem.noise, lowered.recipes, strict=True):
-        if not isinstance(noise, Correlated | Joint | Lindblad):
-            continue
-        channels = (lowered.task.integrals[index] for index in recipe.integrals)
-        moments = max(moments_needed(lowered.task, reach, channel) for channel in channels)
-        spectrum = White(noise.rate / 2) if isinstance(noise, Lindblad) else noise.spectrum
-
-        def draw(spectrum: Any = spectrum, moments: int = moments) -> np.ndarray:
-            grid = problem.step, problem.steps, moments
-            values = sampling.trajectories(rng, _BATCHES, rows, spectrum, *grid)
-            return np.sqrt(spectrum.power) * values
-
-        if isinstance(noise, Lindblad):
-            jump = np.asarray(noise.operator)
-            loss = np.full((1, 1, 2 * _BATCHES * rows), -0.5j * noise.rate)
-            drives.append(Drive(noise.couplings[0], draw()[0] + 1j * draw()[0]))
-            drives.append(Drive(as_coupling(jump.conj().T @ jump, None, noise.name), loss))
-            continue
-        if noise.correlation is None:
-            values = draw()
-        else:
-            shares, modes = np.linalg.eigh(noise.correlation)
-            values = np.tensordot(modes * np.sqrt(shares.clip(0)), [draw()[0] for _ in shares], 1)
-        drives += map(Drive, noise.couplings, values)
-    return drives

@@ -1,27 +1,44 @@
-"""A pulse's Hamiltonian for QuTiP."""
+"""A pulse's Hamiltonian, or its Liouvillian, for QuTiP."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...analysis.budget import known_amplitudes
-from ...analysis.montecarlo.simulate import felt_amplitudes
+from ...analysis.montecarlo.equation import Equation, Points, Shots, Signal
+from ...problem import checks
+from ...problem.ensemble import Ensemble
+from ...problem.noise import Static
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
 
+# Times are rounded, so each step begins this share early, and the last one ends as much late.
+_SLACK = 1e-9
 
-def _cosine(frequency: float, phase: float, t: float) -> float:
-    return np.cos(frequency * t + phase)
 
+def to_qutip(
+    problem: Problem,
+    pulse: Pulse | Any,
+    dims: Sequence[int] | None = None,
+    *,
+    shifts: Mapping[str, float] | None = None,
+    jumps: bool = True,
+) -> Any:
+    """Return the noiseless Hamiltonian as a `qutip.QobjEvo`, with the line, carriers and terms.
 
-def to_qutip(problem: Problem, pulse: Pulse | Any, dims: Sequence[int] | None = None) -> Any:
-    """Return the noiseless Hamiltonian as a `qutip.QobjEvo`, with the line's response and carriers.
+    If the system has jumps, it is the Liouvillian, which `qutip.mesolve` takes as it is.
 
     The amplitudes are held over each step, not interpolated. The gate ends at
     `problem.steps * problem.step`. Give the solver the option `max_step=problem.step`, or it may
-    step over a part of the pulse. `dims` are the sizes of the tensor factors.
+    step over a part of the pulse.
+
+    Args:
+        problem: The problem.
+        pulse: A `Pulse`, or its amplitudes.
+        dims: The sizes of the tensor factors.
+        shifts: A value for each of some ensembles or `Static` noises. All others are at zero.
+        jumps: With `False`, return the Hamiltonian alone even if the system has jumps.
 
     Example:
         >>> problem = roc.models.qubit(slices=25)
@@ -34,17 +51,87 @@ def to_qutip(problem: Problem, pulse: Pulse | Any, dims: Sequence[int] | None = 
         import qutip
     except ImportError:
         raise ImportError("to_qutip needs QuTiP: install roc-jax with the extra 'qutip'") from None
-    felt, system = felt_amplitudes(problem, known_amplitudes(problem, pulse)), problem.system
+    amplitudes, system = known_amplitudes(problem, pulse), problem.system
+    checks.as_instance(jumps, bool, "jumps", "True or False")
     sizes = [system.dimension] if dims is None else list(dims)
     if np.prod(sizes) != system.dimension:
         raise ValueError(f"dims must multiply to the dimension {system.dimension}, got {sizes}")
-    # Times are rounded, so the pulse ends a little late and holds its last value at its end.
-    edges = np.r_[-1, np.arange(problem.steps) - 1e-9, problem.steps + 1e-9] * problem.step
+    equation = Equation(problem, amplitudes, _shot(problem, {} if shifts is None else shifts))
+    coefficients = _Coefficients(equation)
+
+    def operator(matrix: Any) -> Any:
+        return qutip.Qobj(matrix.toarray(), dims=[sizes, sizes])
+
+    def coefficient(index: int) -> Any:
+        part = coefficients.parts[index]
+        if (part.function and part.function.reads_time) or part.carrier:
+            return qutip.coefficient(_OfTime(coefficients, index), function_style="pythonic")
+        steps = np.arange(problem.steps)
+        edges = np.r_[-1, steps - _SLACK, problem.steps + _SLACK] * problem.step
+        return qutip.coefficient(np.r_[0, coefficients.held[:, index], 0], tlist=edges, order=0)
+
+    # The first part is the drift, which stays on outside of the pulse.
     terms = [qutip.Qobj(system.drift, dims=[sizes, sizes])]
-    for control, values in zip(system.controls, felt.T, strict=True):
-        coefficient = qutip.coefficient(np.r_[0, values, 0], tlist=edges, order=0)
-        if carrier := control.carrier:
-            wave = functools.partial(_cosine, carrier.frequency, carrier.phase)
-            coefficient = coefficient * qutip.coefficient(wave, function_style="pythonic")
-        terms.append([qutip.Qobj(control.operator, dims=[sizes, sizes]), coefficient])
-    return qutip.QobjEvo(terms)
+    for index, part in enumerate(equation.parts[1:], 1):
+        if not part.dissipative:
+            terms.append([operator(part.matrix), coefficient(index)])
+    hamiltonian = qutip.QobjEvo(terms)
+    if not (jumps and equation.jumps):
+        return hamiltonian
+    collapses = [
+        qutip.QobjEvo([[operator(jump.matrix), coefficient(index)]])
+        if jump.function
+        else operator(jump.matrix) * jump.size / np.sqrt(problem.step)
+        for index, jump in enumerate(equation.jumps, len(equation.parts))
+    ]
+    return qutip.liouvillian(hamiltonian, collapses)
+
+
+def _shot(problem: Problem, shifts: Mapping[str, float]) -> Shots:
+    checks.as_instance(shifts, Mapping, "shifts", "a dictionary from noises to one value each")
+    known = {noise.name: noise for noise in problem.noise if isinstance(noise, Static | Ensemble)}
+    checks.check_known(shifts, known, "shifts", "Static noise or Ensemble")
+    values = {name: checks.as_number(shifts[name], f"the shift of {name!r}") for name in shifts}
+    member = [values.get(name, 0.0) for name, each in known.items() if isinstance(each, Ensemble)]
+    signals = [
+        Signal.held(known[name].couplings[0], np.array([value]))
+        for name, value in values.items()
+        if isinstance(known[name], Static)
+    ]
+    return Shots(np.array([member]), signals)
+
+
+class _Coefficients:
+    """The coefficients of an equation's parts and then of its jumps, in the problem's own units."""
+
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self.parts = equation, [*equation.parts, *equation.jumps]
+        steps = np.arange(equation.problem.steps)
+        self.held = self._at(Points(steps, np.full(len(steps), 0.5)))
+        self._last_time, self._last_values = np.nan, self.held[0]
+
+    def _at(self, points: Points) -> np.ndarray:
+        equation, step = self.equation, self.equation.problem.step
+        values = [equation.coefficients(points) / step]
+        if equation.jumps:
+            values.append(equation.jump_coefficients(points) / np.sqrt(step))
+        return np.concatenate(values, axis=1)[..., 0].real
+
+    def at_time(self, time: float) -> np.ndarray:
+        """Return them all. A solver asks for each in turn at one time, so the last are kept."""
+        if time != self._last_time:
+            problem = self.equation.problem
+            position, values = time / problem.step, np.zeros(len(self.parts))
+            if -_SLACK <= position < problem.steps + _SLACK:
+                step = min(int(position + _SLACK), problem.steps - 1)
+                values = self._at(Points.within(step, np.array([position - step]).clip(0, 1)))[0]
+            self._last_time, self._last_values = time, values
+        return self._last_values
+
+
+class _OfTime:
+    def __init__(self, coefficients: _Coefficients, index: int) -> None:
+        self.coefficients, self.index = coefficients, index
+
+    def __call__(self, t: float) -> float:
+        return self.coefficients.at_time(t)[self.index]
