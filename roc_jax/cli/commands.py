@@ -76,6 +76,7 @@ def run_verify(options: Namespace) -> int:
         "infidelity": check.infidelity,
         "stderr": check.stderr,
         "budget": dict(check.budget) | {"total": check.budget.total},
+        "worst": check.budget.worst,
         "agrees": check.agrees,
         "average_gate_infidelity": check.average,
         "noiseless_on_finer_model": check.replay.finer,

@@ -1,6 +1,7 @@
 """A result as one HTML page that needs nothing else."""
 
 import base64
+import functools
 import html
 import io
 from collections.abc import Callable
@@ -8,6 +9,7 @@ from typing import Any
 
 from .. import plot
 from ..analysis.display import TextTable
+from ..analysis.filters import has_filter_function
 from ..analysis.montecarlo.verification import Verification
 from ..problem import checks
 from ..problem.noise import Correlated
@@ -36,6 +38,23 @@ def _picture(description: str, draw: Callable[[Any], Any]) -> str:
     return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{data}">'
 
 
+def _profiles(result: Result) -> list[str]:
+    """Return a map if just two ensembles vary, and otherwise a curve for each that does."""
+    profile = result.budget.profile
+    names = [name for name, values in profile.values.items() if len(values) > 1] if profile else []
+    return [
+        _picture(
+            f"The profile over {' and '.join(over)}",
+            functools.partial(_draw_profile, result, over),
+        )
+        for over in ([names] if len(names) == 2 else [[name] for name in names])
+    ]
+
+
+def _draw_profile(result: Result, over: list[str], ax: Any) -> None:
+    plot.profile(result.problem, result.budget, over, ax=ax)
+
+
 def write_report(
     path: PathLike,
     result: Result,
@@ -44,7 +63,7 @@ def write_report(
     title: str = "Pulse report",
     overwrite: bool = False,
 ) -> None:
-    """Write a page with a result's check, budget, waveform, filter functions and settings.
+    """Write a page with a result's check, budget, waveform, profile, filter functions and settings.
 
     A `verification` with more samples takes the place of the result's own short check.
 
@@ -63,9 +82,11 @@ def write_report(
         _picture("The budget", lambda ax: plot.budget(result.budget, ax=ax)),
         _picture("The convergence", lambda ax: plot.convergence(result, ax=ax)),
     ]
+    pictures += _profiles(result)
     for noise in problem.noise:
         if (
             isinstance(noise, Correlated)
+            and has_filter_function(problem)
             and system.drift.size * problem.steps < _LARGEST_FILTER_WORK
         ):
             pictures.append(
@@ -88,6 +109,8 @@ def write_report(
     else:
         headline = f"Checked infidelity <b>{check.infidelity:.3e}</b> ± {check.stderr:.1e}"
         checked = check._repr_html_()
+    if result.budget.profile:
+        headline += f". The worst member has a budget of <b>{result.budget.worst:.3e}</b>."
     body = [
         f"<h1>{html.escape(title)}</h1>",
         f"<p>{headline}</p>",

@@ -6,6 +6,8 @@ import numpy as np
 
 _SECONDS = {"s": 0, "ms": -3, "us": -6, "ns": -9, "ps": -12, "fs": -15}
 _HERTZ = ("Hz", "kHz", "MHz", "GHz", "THz", "PHz")
+# On a logarithmic axis, rounding error is drawn at this height.
+SMALLEST_SHOWN = 1e-15
 
 
 def axes(ax: Any) -> Any:
@@ -39,6 +41,18 @@ def frequency_unit(unit: str | None, typical: float | None = None) -> tuple[floa
             np.clip(own + np.floor(np.log10(typical / (2 * np.pi)) / 3), 0, len(_HERTZ) - 1)
         )
     return 1000.0 ** (own - index) / (2 * np.pi), _HERTZ[index]
+
+
+def shift_unit(
+    name: str, values: np.ndarray, time_unit: str | None, *, gain: bool, plain: bool
+) -> tuple[float, str]:
+    """Return the factor that takes a noise's values to an axis, and the label of that axis."""
+    if gain:
+        return 100.0, f"{text(name)} (%)"
+    if plain:
+        return 1.0, text(name)
+    factor, unit = frequency_unit(time_unit, abs(values).max())
+    return factor, f"{text(name)} / 2π ({unit})"
 
 
 def twin(ax: Any, role: str) -> tuple[Any, bool]:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the objective and its weighted terms by iteration, and λ if a schedule moved it.
 
+    Where a term is negative, its size is drawn as a dashed line.
+
     Example:
         >>> result = roc.optimize(roc.models.qubit(slices=25), starts=2, iterations=100)
         >>> roc.plot.convergence(result).get_xlabel()
@@ -25,8 +27,14 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     iterations, moved = 1 + np.arange(len(history)), None
     for name, values in history.terms.items():
         weights = history.weights[name]
-        if (values * weights > 0).any():
-            ax.plot(iterations, values * weights, label=text(name), lw=1)
+        weighted = values * weights
+        if (abs(weighted) > 0).any():
+            (line,) = ax.plot(
+                iterations, np.where(weighted < 0, np.nan, weighted), label=text(name), lw=1
+            )
+            if (weighted < 0).any():
+                below = np.where(weighted < 0, -weighted, np.nan)
+                ax.plot(iterations, below, "--", color=line.get_color(), lw=1)
         if len(weights) and np.ptp(weights):
             moved = weights / weights[0]
     ax.plot(iterations, history.objective, "k", label="objective", lw=1.6)

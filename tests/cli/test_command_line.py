@@ -43,6 +43,7 @@ def test_optimize_verify_export_and_report(device, result, capsys, tmp_path):
     assert main(["verify", device, "run/pulse.csv", "--json", "--samples", "64"]) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["budget"]["total"] == pytest.approx(result.budget.total)
+    assert report["worst"] == report["budget"]["total"]  # There is no ensemble.
     check = roc.verify(result.problem, result.pulse, samples=64)
     assert [report["infidelity"], report["stderr"]] == pytest.approx(
         [check.infidelity, check.stderr], rel=1e-3

@@ -2,13 +2,17 @@
 
 import os
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from devices import ROOT, qubit
+from devices import DRIVES, ROOT, qubit
+from distributed.protocol import pickle
 
 import roc_jax as roc
+from roc_jax.search.job import job_of
+from roc_jax.search.run import evaluated
 
 pytestmark = pytest.mark.filterwarnings("ignore:The target was missed")
 NOISE = [roc.Static("faint", np.diag([1, -1]), 1e-7)]
@@ -82,3 +86,36 @@ def test_checkpoint_that_cannot_be_written_does_not_end_the_search(tmp_path, mon
     with pytest.warns(UserWarning, match="could not be written"):
         result = roc.optimize(PROBLEM, starts=1, callbacks=[roc.Checkpoint(tmp_path / "a.roc")])
     assert result.success
+
+
+def with_a_term(function=lambda u, t: 0.1 * u["x"] ** 2, values=(-0.01, 0.01), jumps=()):
+    z = np.diag([0.5, -0.5])
+    system = roc.System(0 * z, DRIVES, terms=[roc.Term(z, function)], jumps=jumps)
+    return PROBLEM.replace(system=system, noise=[roc.Ensemble("offset", z, values)])
+
+
+@pytest.mark.slow
+def test_checkpoint_knows_its_terms_members_jumps_and_worst_case(tmp_path):
+    common = {"starts": 1, "iterations": 20, "callbacks": [roc.Checkpoint(tmp_path / "a.roc")]}
+    found = roc.optimize(with_a_term(), **common)
+    others = [
+        ("problem", with_a_term(lambda u, t: 0.1 * u["y"] ** 2), None),
+        ("function of a Term", with_a_term(lambda u, t: 0.1 * u["x"] ** 2 + (t > 99)), None),
+        ("problem", with_a_term(values=(-0.01, 0.011)), None),
+        ("problem", with_a_term(jumps=[np.diag([0.01, 0])]), None),
+        ("objective", with_a_term(), roc.Infidelity(worst_case=True)),
+    ]
+    for named, problem, objective in others:
+        with pytest.raises(ValueError, match=f"another search, with a different {named}:"):
+            roc.optimize(problem, objective=objective, **common)
+    again = roc.optimize(with_a_term(lambda u, t: 0.1 * u["x"] ** 2), **common)
+    np.testing.assert_array_equal(again.pulse.amplitudes, found.pulse.amplitudes)
+
+
+def test_job_with_a_lambda_survives_the_way_to_a_dask_worker():
+    job = job_of(with_a_term(lambda u, t: 0.1 * u["x"] ** 2))
+    parameters = np.asarray(PROBLEM.shape.guess(np.full((6, 2), 0.3), job.shaping.grid))
+    shipped = pickle.loads(pickle.dumps(job))
+    # Otherwise each worker would compile anew for every copy.
+    assert jax.tree.structure(shipped) == jax.tree.structure(job)
+    assert evaluated(shipped, parameters).terms == pytest.approx(evaluated(job, parameters).terms)

@@ -37,7 +37,10 @@ def test_result_of_each_format_version_opens_whole(version):
     loaded = roc.load(ROOT / f"tests/samples/result-v{version}.roc")
     problem = loaded.problem
     kinds = {type(noise) for noise in problem.noise}
-    assert kinds == {roc.Static, roc.HigherOrder, roc.Correlated, roc.Joint, roc.Lindblad}
+    since_format_2 = {roc.Ensemble, roc.Forbidden} if version > 1 else set()
+    always = {roc.Static, roc.HigherOrder, roc.Correlated, roc.Joint, roc.Lindblad}
+    assert kinds == always | since_format_2
+    assert bool(problem.system.terms) == bool(loaded.budget.profile) == (version > 1)
     assert problem.line and problem.instrument and problem.truncation.finer and problem.limits
     assert (loaded.seed, len(loaded.history)) == (3, 20)
     assert dict(roc.budget(problem, loaded.pulse)) == pytest.approx(dict(loaded.budget), rel=1e-4)

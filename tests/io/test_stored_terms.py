@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from devices import X, Z
+from devices import ROOT, X, Z
 
 import roc_jax as roc
+from roc_jax.io.storage.encoding import decode, encode
 from roc_jax.io.storage.expression import Expression
 from roc_jax.io.storage.functions import function_as_data, usage_of
 from roc_jax.io.storage.interpolant import Interpolant
+from roc_jax.io.storage.samples import as_data
 
 CONTROLS = [roc.Control("x", X / 2, (-1, 1)), roc.Control("v", None, (-2, 2), constant=True)]
 PULSE = np.c_[[0.0, 0.9, 0.6, -0.3], np.full(4, 0.4)]
@@ -98,6 +100,22 @@ def test_terms_and_ensembles_give_any_pulse_the_same_budget(tmp_path):
         assert dict(again) == pytest.approx(dict(first), rel=1e-10)
 
 
+def test_users_target_under_jumps_and_a_counted_mixture(tmp_path):
+    class Flip(UpToPhases):
+        def goal(self, subspace, final):
+            return subspace @ X
+
+    mixture = [(0.7, [0, 1]), (0.3, [1, 0])]
+    system = roc.System(0.1 * Z, CONTROLS[:1], mixture=mixture, jumps=[0.1 * LOWER])
+    problem = roc.Problem(system, Flip(), duration=2.0, slices=4, count_mixture=True)
+    stored = as_data(problem, PULSE[:, :1])
+    arrays = {}
+    again = decode(json.loads(json.dumps(encode(stored, arrays))), arrays)
+    assert again.count_mixture
+    totals = [roc.budget(each, PULSE[:, :1]).total for each in (again, problem)]
+    assert totals[0] == pytest.approx(totals[1], rel=1e-10)
+
+
 def test_other_function_is_sampled_and_refuses_beyond_its_samples(tmp_path):
     loaded = reopened(problem := device(lower_level), tmp_path / "a.roc")
     assert isinstance(loaded.problem.system.terms[0].function, Interpolant)
@@ -115,6 +133,16 @@ def test_function_that_cannot_be_stored_does_not_cost_the_result(tmp_path):
     np.testing.assert_array_equal(loaded.pulse.amplitudes, PULSE)
     with pytest.raises(ValueError, match="term 0 of the system"):
         roc.budget(loaded.problem, PULSE)
+
+
+def test_stored_open_system_opens_whole():
+    loaded = roc.load(ROOT / "tests/samples/open-system-v2.roc")
+    problem = loaded.problem
+    assert isinstance(problem.target, roc.Observable)
+    assert isinstance(problem.system.terms[0].function, Interpolant)
+    assert [type(jump) for jump in problem.system.jumps] == [np.ndarray, roc.Term]
+    assert problem.system.constant_columns == (1,)
+    assert dict(roc.budget(problem, loaded.pulse)) == pytest.approx(dict(loaded.budget), rel=1e-6)
 
 
 class UpToPhases(roc.AbstractTarget):

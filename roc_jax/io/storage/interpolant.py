@@ -1,5 +1,6 @@
 """A term's function as samples, for one whose operations an `Expression` cannot hold."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from ...problem.checks import Fixed
 from ...problem.term import Function, evaluate
 
 _MOST_SAMPLES = 2**17
+_BATCH = 2048
 _FIRST_NODES = 8
 _MOST_NODES = 2048
 # A series has converged once its last coefficients are this share of the largest.
@@ -99,9 +101,15 @@ def interpolant_of(
 ) -> Interpolant | None:
     """Sample a function ever more finely. Return `None` if its series does not converge."""
 
-    def values_at(shares: Float[np.ndarray, "*points variables"]) -> np.ndarray:
-        points = box[0] + shares * (box[1] - box[0])
-        return np.asarray(evaluate(function, names, points[..., :-1], points[..., -1]))
+    @jax.jit
+    def of_batch(points: Float[Array, "batch variables"]) -> Array:
+        return evaluate(function, names, points[:, :-1], points[:, -1])
+
+    def values_at(shares: Float[np.ndarray, "points variables"]) -> np.ndarray:
+        # Batches of one size compile only once. The last is filled up with the first points.
+        shape = (math.ceil(len(shares) / _BATCH), _BATCH, shares.shape[1])
+        batches = np.resize(box[0] + shares * (box[1] - box[0]), shape)
+        return np.concatenate([of_batch(batch) for batch in batches])[: len(shares)]
 
     first, second = np.random.default_rng(0).uniform(size=(2, 512, len(names) + 1))
     moved = [np.where(alone, second, first) for alone in np.eye(len(names) + 1, dtype=bool)]

@@ -122,9 +122,11 @@ class _Graph:
         name, parameters = equation.primitive.name, equation.params
         name = _SYNONYMS.get(name, name)
         if name in ("jit", "closed_call", "custom_jvp_call"):
-            if parameters.get("name") in WHOLE_FUNCTIONS:
-                return [self.apply(parameters["name"], inputs)]
-            return self.run(parameters.get("jaxpr") or parameters["call_jaxpr"], inputs)
+            program = parameters.get("jaxpr") or parameters["call_jaxpr"]
+            called = parameters.get("name") or program.jaxpr.debug_info.func_name
+            if called in WHOLE_FUNCTIONS:
+                return [self.apply(called, inputs)]
+            return self.run(program, inputs)
         if not any(isinstance(each, _Varying) for each in inputs):
             return _computed(equation, inputs)
         if name in _REARRANGEMENTS:
