@@ -140,7 +140,7 @@ def _reached_after_a_jump(equation: Equation) -> Bool[np.ndarray, " d"]:
     landings = sum(abs(jump.matrix) for jump in equation.jumps)
     links = scipy.sparse.csr_array(sum(abs(part.matrix) for part in equation.parts))
     reached = landings.sum(axis=1) > 0  # type: ignore[union-attr]
-    while ((further := links @ reached.astype(float) > 0) & ~reached).any():
+    while ((further := (links @ reached.astype(float)) > 0) & ~reached).any():
         reached |= further
     return reached
 

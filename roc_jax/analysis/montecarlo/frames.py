@@ -190,11 +190,14 @@ class DiagonalFrame(AbstractFrame):
         ]
 
         def apply(node: int, states: np.ndarray) -> np.ndarray:
-            columns = states.reshape(len(states), -1, states.shape[-1])
-            total = (diagonals @ rest[node])[:, None] * columns
+            # NumPy is slow along a short last axis, so the shots' factors are repeated to fill it.
+            columns = states.reshape(len(states), -1)
+            shot_of = np.arange(columns.shape[1]) % states.shape[-1]
+            total = diagonals @ rest[node][:, shot_of]
+            total *= columns
             for group, product in zip(groups, products, strict=True):
                 added = product(node, columns)
-                added *= group.profile[node]
+                added *= group.profile[node, shot_of]
                 total += added
             return total.reshape(states.shape)
 

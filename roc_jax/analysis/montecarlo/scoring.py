@@ -26,8 +26,10 @@ Goal = Complex[np.ndarray, "d k"]
 Progress = Callable[[int, int], Any] | None
 
 # Shots are simulated in groups whose states have at most this many entries, to fit the cache.
-_ENTRIES_AT_ONCE = 10_000
-_QUIET_TOLERANCE = 1e-9
+_ENTRIES_AT_ONCE = 20_000
+# The error of a noiseless state. In a closed system it moves an infidelity I by only 2√I times as
+# much, so a large one, where each digit takes long, gets the wider tolerance.
+_QUIET_TOLERANCE, _QUIET_TOLERANCE_IF_LARGE, _LARGE_DIMENSION = 1e-9, 1e-7, 64
 # The angle by which a sensor's signal turns it at most, for a central difference.
 _WEAK_SIGNAL = 1e-4
 
@@ -209,6 +211,8 @@ def _final_and_forbidden(
     problem = equation.problem
     lines = [noise for noise in problem.noise if isinstance(noise, Forbidden)]
     averages, finals = np.zeros(equation.count), []
+    is_large = problem.system.dimension > _LARGE_DIMENSION and not equation.jumps
+    tolerance = _QUIET_TOLERANCE_IF_LARGE if is_large else _QUIET_TOLERANCE
     if lines:
         weighted = sum(float(n.weight) * n.operator(problem.system.dimension) for n in lines)
         counted: Any = scipy.sparse.csr_array(weighted)
@@ -222,7 +226,7 @@ def _final_and_forbidden(
             averages[shots] += weights @ populations / problem.steps
 
         observer = Observer(nodes, record) if lines else None
-        finals.append(evolve(group.equation, group.states, _QUIET_TOLERANCE, observer))
+        finals.append(evolve(group.equation, group.states, tolerance, observer))
     return np.concatenate(finals, axis=-1), averages
 
 

@@ -65,7 +65,9 @@ def to_qutip(
     def coefficient(index: int) -> Any:
         part = coefficients.parts[index]
         if (part.function and part.function.reads_time) or part.carrier:
-            return qutip.coefficient(_OfTime(coefficients, index), function_style="pythonic")
+            # QuTiP reads a coefficient's annotations, which only a function or a method has.
+            function = _OfTime(coefficients, index).value
+            return qutip.coefficient(function, function_style="pythonic")
         steps = np.arange(problem.steps)
         edges = np.r_[-1, steps - _SLACK, problem.steps + _SLACK] * problem.step
         return qutip.coefficient(np.r_[0, coefficients.held[:, index], 0], tlist=edges, order=0)
@@ -133,5 +135,5 @@ class _OfTime:
     def __init__(self, coefficients: _Coefficients, index: int) -> None:
         self.coefficients, self.index = coefficients, index
 
-    def __call__(self, t: float) -> float:
+    def value(self, t: float) -> float:
         return self.coefficients.at_time(t)[self.index]
