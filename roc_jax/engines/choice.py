@@ -9,8 +9,8 @@ import contextlib
 from .columns.engine import ColumnEngine, Unsuited
 from .dense.engine import DenseEngine
 from .dense.table import ChebyshevTable
-from .spin import plan_spins
 from .open.engine import OpenEngine
+from .spin import plan_spins
 from .task import AbstractEngine, AbstractPlan, Purpose, Reach, Task
 
 # Dimensions. Carriers rule out the dense engine's table, so that it loses its lead sooner.

@@ -177,9 +177,10 @@ def test_the_representations_agree_on_a_fitted_spectrum_and_on_leakage():
     for other in others:
         assert other["noiseless"] == pytest.approx(first["noiseless"], abs=1e-9)
         assert other["pink"] == pytest.approx(first["pink"], rel=1e-4)
-        assert other.leakage == pytest.approx(first.leakage, rel=1e-4)
+        assert other.average_total == pytest.approx(first.average_total, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jump", [LOSS[0], LOWERING], ids=["loss", "decay"])
 def test_a_jump_that_follows_the_pulse_agrees_with_qutip_over_an_ensemble(jump):
     qutip = pytest.importorskip("qutip")
@@ -204,6 +205,7 @@ def small_noise():
     return [roc.Static("gain", roc.ControlGain(), 0.1), roc.Correlated("line", NUMBER, line)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_the_gradient_agrees_with_finite_differences(engine):
     problem = problem_of("virtual Z", LOSS, small_noise())
@@ -328,6 +330,8 @@ def test_what_does_not_fit_the_memory_is_refused():
 
 
 def test_cross_spectra_are_refused():
-    table = roc.SpectrumTable([0.1, 1.0], np.array([[[1, 0.5], [0.5, 1]]] * 2))
+    table = roc.SpectrumTable(
+        [0.1, 1.0], np.array([[[1, 0.5], [0.5, 1]]] * 2), sided="two", frequency="angular"
+    )
     with pytest.raises(ValueError, match="cross-spectra"):
         roc.budget(problem_of("gate", DECAY, [roc.Joint("both", [X, NUMBER], table)]), PULSE)

@@ -20,10 +20,11 @@ from .resolution import TOLERANCES, Effort, taylor_degree
 from .sums import Sums
 
 # The angle of the first substep. A kick in its middle misses angle²/24 of a noise's integral.
-_SUBSTEP_WITH_NOISE = {Purpose.SCORE: 2**-7, Purpose.SPARE: 2**-7, Purpose.SEARCH: 2**-5}
+_SUBSTEP_WITH_NOISE = {Purpose.SCORE: 2**-8, Purpose.SPARE: 2**-8, Purpose.SEARCH: 2**-5}
 _SUBSTEP_WITHOUT_NOISE = 2**-3
 # The bytes that the backward pass may keep of the doublings. Past that it computes them anew.
 _KEPT_BYTES = 2**27
+_LARGEST_ELEMENTWISE = 8
 
 
 class Blocks(NamedTuple):
@@ -89,6 +90,13 @@ def schedule_for(task: Task, purpose: Purpose, rate: float, memories: Memories) 
     halves = 2 ** (doublings + 1)
     degree = taylor_degree(rate / halves, TOLERANCES[purpose] / (halves * task.steps))
     return Schedule(degree, doublings)
+
+
+def _times(left: Inexact[Array, "n n"], right: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
+    """Multiply matrices. For tiny ones, calling the matrix kernel costs more than the sums."""
+    if len(left) > _LARGEST_ELEMENTWISE:
+        return left @ right
+    return jnp.sum(left[:, :, None] * right, axis=1)
 
 
 def _factor_pairs(orders: tuple[Order, ...]) -> np.ndarray:
@@ -165,9 +173,9 @@ class Stepper(eqx.Module):
         batches = math.ceil(len(angles) / self.steps_at_once)
         size = math.ceil(len(angles) / batches)
         padded = jnp.pad(angles, ((0, batches * size - len(angles)), (0, 0)))
-        step = jax.checkpoint(lambda one: self._step(one), prevent_cse=False)
-        steps = jax.lax.map(step, padded, batch_size=size)
-        return jax.tree.map(lambda array: array[: len(angles)], steps)
+        of_batch = jax.checkpoint(lambda batch: jax.vmap(self._step)(batch), prevent_cse=False)
+        steps = jax.lax.map(of_batch, padded.reshape(batches, size, -1))
+        return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2)[: len(angles)], steps)
 
     def carry(
         self, steps: Step, inputs: Inexact[np.ndarray | Array, "n m"]
@@ -219,10 +227,10 @@ class Stepper(eqx.Module):
 
         # U − 1 is doubled in place of U, to whose diagonal a short substep adds too few digits.
         def horner(change: Array, power: Array) -> tuple[Array, None]:
-            return (exponent + exponent @ change) / power, None
+            return (exponent + _times(exponent, change)) / power, None
 
         def twice(change: Array) -> Array:
-            return 2 * change + change @ change
+            return 2 * change + _times(change, change)
 
         def double(now: tuple[Array, Step], length: Array) -> tuple[tuple[Array, Step], None]:
             change, step = now

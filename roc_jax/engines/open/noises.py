@@ -46,7 +46,7 @@ class Memories(eqx.Module):
 
 
 def memories_of(task: Task, fits: tuple[Fit, ...], with_conjugates: bool) -> Memories:
-    """List the terms. Unless their conjugates are listed too, only the real part of a sum counts."""
+    """List the terms. Without their conjugates, only the real part of a sum counts."""
     series = [fit.conjugate_pairs() if with_conjugates else fit for fit in fits]
     owners = np.array([index for index, each in enumerate(series) for _ in each.rates], int)
     weights = np.concatenate([np.zeros(0), *(each.weights for each in series)])

@@ -29,8 +29,12 @@ def _normalised(matrices: list[np.ndarray]) -> list[np.ndarray]:
 
 def span_of(vectors: Complex[np.ndarray, "d _m"]) -> Basis:
     """Return an orthonormal basis for vectors whose entries are of order one, or rounding error."""
-    directions, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
-    return directions[:, sizes > _ROUNDING * np.sqrt(len(vectors))]
+    occupied = vectors.any(axis=1)  # A level that is exactly empty must stay so.
+    directions, sizes, _ = np.linalg.svd(vectors[occupied], full_matrices=False)
+    significant = sizes > _ROUNDING * np.sqrt(len(vectors))
+    basis = np.zeros((len(vectors), significant.sum()), complex)
+    basis[occupied] = directions[:, significant]
+    return basis
 
 
 def _closure(vectors: Complex[np.ndarray, "d _m"], operators: list[np.ndarray]) -> Basis:
@@ -42,7 +46,7 @@ def _closure(vectors: Complex[np.ndarray, "d _m"], operators: list[np.ndarray]) 
             images = images - basis @ (basis.conj().T @ images)
         newest = span_of(images)
         # A weak direction was magnified, and its rounding errors with it.
-        newest = np.linalg.qr(newest - basis @ (basis.conj().T @ newest)).Q
+        newest = span_of(newest - basis @ (basis.conj().T @ newest))
         basis = np.hstack([basis, newest])
     return basis if basis.shape[1] < len(basis) else np.eye(len(basis), dtype=complex)
 

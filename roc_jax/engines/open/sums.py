@@ -1,4 +1,4 @@
-"""Matrices that depend on a step's angles: linearly, or for the square of a source quadratically."""
+"""Matrices that depend on a step's angles: linearly, or quadratically for E†E."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
