@@ -29,7 +29,8 @@ def _budget_as_data(budget: Budget) -> dict:
 
 def _budget_from_data(data: dict) -> Budget:
     profile = data.get("profile")  # Since format 2.
-    return Budget(**data | {"profile": profile and Profile(**profile)})
+    data["profile"] = profile and Profile(**profile)
+    return Budget(**data)
 
 
 def _check_as_data(check: Verification) -> dict:

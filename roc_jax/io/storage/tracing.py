@@ -110,7 +110,7 @@ class _Graph:
 
         def read(variable: Any) -> _Value:
             if isinstance(variable, Literal):
-                return np.asarray(variable.val, variable.aval.dtype)
+                return np.asarray(variable.val, variable.aval.dtype)  # type: ignore[attr-defined]
             return values[variable]
 
         for equation in jaxpr.eqns:
