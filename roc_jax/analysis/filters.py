@@ -68,8 +68,8 @@ def filter_function(
     The two signs of ω, which classical noise weighs equally, are averaged. The `projected` form is
     that of arXiv:2403.00298: it keeps only S†ẼS, and so misses errors that leak.
 
-    Like a line, it is the mean over the ensembles, and over a mixture that counts. Jumps and a mixed
-    `Observable` are refused.
+    Like a line, it is the mean over the ensembles, and over a mixture that counts. Jumps and a
+    mixed `Observable` are refused.
 
     Args:
         problem: The problem.

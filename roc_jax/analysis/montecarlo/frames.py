@@ -146,7 +146,9 @@ def _grouped(coefficients: Coefficients, parts: list[int]) -> list[_Group]:
         largest = own[np.arange(len(own)), abs(own).argmax(1)]
         if not largest.any():
             continue
-        profile = np.divide(own, largest[:, None], out=np.ones_like(own), where=own.any(1)[:, None])
+        profile = np.divide(
+            own, largest[:, None], out=np.ones_like(own), where=largest[:, None] != 0
+        )
         group = next((each for each in groups if abs(each.profile - profile).max() < 1e-14), None)
         if group is None:
             groups.append(group := _Group([], [], profile))

@@ -65,7 +65,7 @@ class CompiledFunction:
     ) -> Float[np.ndarray, "points shots"]:
         """Return the derivative along a change of the amplitudes."""
         slopes = _on_padded(self._compiled.slope, times, amplitudes, change)
-        # A gain leaves an amplitude of zero alone, even where the slope is infinite, as a root's is.
+        # A gain leaves an amplitude of zero alone, even where the slope is infinite.
         slopes = np.where(change.any(axis=-1), slopes, 0)
         return self._finite(slopes, times, "the derivative of the function")
 

@@ -1,6 +1,6 @@
 """How quickly things change within a step: where a function jumps, and how fast operators turn."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -99,7 +99,7 @@ class Spectroscopy:
         extremes = [abs(rows).sum(1).argmax(), len(rows) // 2]
         if self.dimension <= 64:
             extremes += [*rows.argmax(0), *rows.argmin(0)]
-        self.hamiltonians = [
+        self.hamiltonians: list[Any] = [
             sum(angle * matrix for angle, matrix in zip(rows[row], matrices, strict=True))
             for row in set(extremes)
         ]

@@ -86,7 +86,7 @@ class RungeKutta:
             self._stack[1 + node] = slope(node, self._stage(node, length))
 
     def _error(self, length: float) -> float:
-        """Return Hairer's estimate from the orders five and three, as a share of what is allowed."""
+        """Return Hairer's estimate from the orders five and three, over the allowed error."""
         differences = _ERROR_WEIGHTS @ self._real[1 : 1 + _STAGES]
         fifth, third = (each @ each / self._stack[0].size for each in differences)
         if not np.isfinite(fifth + third):

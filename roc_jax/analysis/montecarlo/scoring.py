@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jaxtyping import Complex, Float, Int
@@ -153,7 +154,7 @@ def _calibrated_goal(
     subspace, target = problem.system.subspace, problem.target
     if isinstance(target, AbstractGate) and not is_users(target):
         mean = np.tensordot(weights, channel.overlaps(final, subspace, target.unitary), 1)
-        phases = np.asarray(best_phases(mean, target.phase_masks), complex)
+        phases = np.array(best_phases(jnp.asarray(mean), target.phase_masks), np.complex128)
         return subspace @ (phases[:, None] / abs(phases[:, None]) * target.unitary)
     return np.asarray(target.goal(subspace, final[..., weights.argmax()]))
 
