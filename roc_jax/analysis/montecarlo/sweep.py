@@ -46,8 +46,8 @@ def sweep(problem: Problem, pulse: Pulse | Any, shifts: Mapping[str, Any]) -> Sw
     """Simulate a pulse on the finer model, to all orders, over a grid of constant shifts.
 
     `shifts` maps one or two noises to their values, in the units of their rms. All other noises and
-    ensembles are off, the jumps are on, and free phases stay as `verify` calibrates them. A
-    mixture is averaged over if the problem counts it.
+    ensembles are off, the jumps are on, and free phases stay as `verify` calibrates them. A mixture
+    is averaged over if the problem counts it.
 
     Args:
         problem: The problem.
