@@ -52,7 +52,7 @@ def sweep(problem: Problem, pulse: Pulse | Any, shifts: Mapping[str, Any]) -> Sw
     Args:
         problem: The problem.
         pulse: A `Pulse`, or its amplitudes.
-        shifts: A list of values for each of one or two noises: `Static`, `Correlated` or `Ensemble`.
+        shifts: The values of one or two noises, each `Static`, `Correlated` or an `Ensemble`.
 
     Example:
         >>> problem = roc.models.qubit(slices=25)
