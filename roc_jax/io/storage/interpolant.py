@@ -1,5 +1,6 @@
 """A term's function as samples, for one whose operations an `Expression` cannot hold."""
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -86,6 +87,8 @@ def _is_small(shape: Sequence[int]) -> bool:
     return max(shape) <= _MOST_NODES and 1 <= np.prod(shape, dtype=float) <= _MOST_SAMPLES
 
 
+# Planning calls a function many times outside of `jit`, and each bare scan would compile anew.
+@functools.partial(jax.jit, static_argnames="count")
 def _polynomials(x: Float[Array, " *points"], count: int) -> Float[Array, "count *points"]:
     def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         this, following = pair
