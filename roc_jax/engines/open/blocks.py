@@ -24,7 +24,6 @@ _SUBSTEP_WITH_NOISE = {Purpose.SCORE: 2**-8, Purpose.SPARE: 2**-8, Purpose.SEARC
 _SUBSTEP_WITHOUT_NOISE = 2**-3
 # The bytes that the backward pass may keep of the doublings. Past that it computes them anew.
 _KEPT_BYTES = 2**27
-_LARGEST_ELEMENTWISE = 8
 
 
 class Blocks(NamedTuple):
@@ -90,13 +89,6 @@ def schedule_for(task: Task, purpose: Purpose, rate: float, memories: Memories) 
     halves = 2 ** (doublings + 1)
     degree = taylor_degree(rate / halves, TOLERANCES[purpose] / (halves * task.steps))
     return Schedule(degree, doublings)
-
-
-def _times(left: Inexact[Array, "n n"], right: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
-    """Multiply matrices. For tiny ones, calling the matrix kernel costs more than the sums."""
-    if len(left) > _LARGEST_ELEMENTWISE:
-        return left @ right
-    return jnp.sum(left[:, :, None] * right, axis=1)
 
 
 def _factor_pairs(orders: tuple[Order, ...]) -> np.ndarray:
@@ -227,10 +219,10 @@ class Stepper(eqx.Module):
 
         # U − 1 is doubled in place of U, to whose diagonal a short substep adds too few digits.
         def horner(change: Array, power: Array) -> tuple[Array, None]:
-            return (exponent + _times(exponent, change)) / power, None
+            return (exponent + exponent @ change) / power, None
 
         def twice(change: Array) -> Array:
-            return 2 * change + _times(change, change)
+            return 2 * change + change @ change
 
         def double(now: tuple[Array, Step], length: Array) -> tuple[tuple[Array, Step], None]:
             change, step = now
