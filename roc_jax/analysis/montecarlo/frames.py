@@ -146,7 +146,9 @@ def _grouped(coefficients: Coefficients, parts: list[int]) -> list[_Group]:
         largest = own[np.arange(len(own)), abs(own).argmax(1)]
         if not largest.any():
             continue
-        profile = np.divide(own, largest[:, None], out=np.ones_like(own), where=own.any(1)[:, None])
+        profile = np.divide(
+            own, largest[:, None], out=np.ones_like(own), where=largest[:, None] != 0
+        )
         group = next((each for each in groups if abs(each.profile - profile).max() < 1e-14), None)
         if group is None:
             groups.append(group := _Group([], [], profile))
@@ -190,11 +192,14 @@ class DiagonalFrame(AbstractFrame):
         ]
 
         def apply(node: int, states: np.ndarray) -> np.ndarray:
-            columns = states.reshape(len(states), -1, states.shape[-1])
-            total = (diagonals @ rest[node])[:, None] * columns
+            # NumPy is slow along a short last axis, so the shots' factors are repeated to fill it.
+            columns = states.reshape(len(states), -1)
+            shot_of = np.arange(columns.shape[1]) % states.shape[-1]
+            total = diagonals @ rest[node][:, shot_of]
+            total *= columns
             for group, product in zip(groups, products, strict=True):
                 added = product(node, columns)
-                added *= group.profile[node]
+                added *= group.profile[node, shot_of]
                 total += added
             return total.reshape(states.shape)
 

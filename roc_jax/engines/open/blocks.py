@@ -20,7 +20,7 @@ from .resolution import TOLERANCES, Effort, taylor_degree
 from .sums import Sums
 
 # The angle of the first substep. A kick in its middle misses angle²/24 of a noise's integral.
-_SUBSTEP_WITH_NOISE = {Purpose.SCORE: 2**-7, Purpose.SPARE: 2**-7, Purpose.SEARCH: 2**-5}
+_SUBSTEP_WITH_NOISE = {Purpose.SCORE: 2**-8, Purpose.SPARE: 2**-8, Purpose.SEARCH: 2**-5}
 _SUBSTEP_WITHOUT_NOISE = 2**-3
 # The bytes that the backward pass may keep of the doublings. Past that it computes them anew.
 _KEPT_BYTES = 2**27
@@ -165,9 +165,9 @@ class Stepper(eqx.Module):
         batches = math.ceil(len(angles) / self.steps_at_once)
         size = math.ceil(len(angles) / batches)
         padded = jnp.pad(angles, ((0, batches * size - len(angles)), (0, 0)))
-        step = jax.checkpoint(lambda one: self._step(one), prevent_cse=False)
-        steps = jax.lax.map(step, padded, batch_size=size)
-        return jax.tree.map(lambda array: array[: len(angles)], steps)
+        of_batch = jax.checkpoint(lambda batch: jax.vmap(self._step)(batch), prevent_cse=False)
+        steps = jax.lax.map(of_batch, padded.reshape(batches, size, -1))
+        return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2)[: len(angles)], steps)
 
     def carry(
         self, steps: Step, inputs: Inexact[np.ndarray | Array, "n m"]

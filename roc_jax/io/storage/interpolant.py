@@ -1,5 +1,7 @@
 """A term's function as samples, for one whose operations an `Expression` cannot hold."""
 
+import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +17,7 @@ from ...problem.checks import Fixed
 from ...problem.term import Function, evaluate
 
 _MOST_SAMPLES = 2**17
+_BATCH = 2048
 _FIRST_NODES = 8
 _MOST_NODES = 2048
 # A series has converged once its last coefficients are this share of the largest.
@@ -84,6 +87,8 @@ def _is_small(shape: Sequence[int]) -> bool:
     return max(shape) <= _MOST_NODES and 1 <= np.prod(shape, dtype=float) <= _MOST_SAMPLES
 
 
+# Planning calls a function many times outside of `jit`, and each bare scan would compile anew.
+@functools.partial(jax.jit, static_argnames="count")
 def _polynomials(x: Float[Array, " *points"], count: int) -> Float[Array, "count *points"]:
     def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         this, following = pair
@@ -99,9 +104,15 @@ def interpolant_of(
 ) -> Interpolant | None:
     """Sample a function ever more finely. Return `None` if its series does not converge."""
 
-    def values_at(shares: Float[np.ndarray, "*points variables"]) -> np.ndarray:
-        points = box[0] + shares * (box[1] - box[0])
-        return np.asarray(evaluate(function, names, points[..., :-1], points[..., -1]))
+    @jax.jit
+    def of_batch(points: Float[Array, "batch variables"]) -> Array:
+        return evaluate(function, names, points[:, :-1], points[:, -1])
+
+    def values_at(shares: Float[np.ndarray, "points variables"]) -> np.ndarray:
+        # Batches of one size compile only once. The last is filled up with the first points.
+        shape = (math.ceil(len(shares) / _BATCH), _BATCH, shares.shape[1])
+        batches = np.resize(box[0] + shares * (box[1] - box[0]), shape)
+        return np.concatenate([of_batch(batch) for batch in batches])[: len(shares)]
 
     first, second = np.random.default_rng(0).uniform(size=(2, 512, len(names) + 1))
     moved = [np.where(alone, second, first) for alone in np.eye(len(names) + 1, dtype=bool)]
