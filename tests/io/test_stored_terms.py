@@ -77,6 +77,7 @@ def test_function_is_kept_as_its_operations(function):
     np.testing.assert_allclose(stored(u, t), function(u, jnp.asarray(t)), rtol=1e-12, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_terms_and_ensembles_give_any_pulse_the_same_budget(tmp_path):
     noise = [
         CHARGE,
@@ -116,6 +117,7 @@ def test_users_target_under_jumps_and_a_counted_mixture(tmp_path):
     assert totals[0] == pytest.approx(totals[1], rel=1e-10)
 
 
+@pytest.mark.slow
 def test_other_function_is_sampled_and_refuses_beyond_its_samples(tmp_path):
     loaded = reopened(problem := device(lower_level), tmp_path / "a.roc")
     assert isinstance(loaded.problem.system.terms[0].function, Interpolant)
@@ -135,6 +137,7 @@ def test_function_that_cannot_be_stored_does_not_cost_the_result(tmp_path):
         roc.budget(loaded.problem, PULSE)
 
 
+@pytest.mark.slow
 def test_stored_open_system_opens_whole():
     loaded = roc.load(ROOT / "tests/samples/open-system-v2.roc")
     problem = loaded.problem

@@ -99,6 +99,7 @@ class Expression(eqx.Module):
                 return parameter in tuple(lax.RoundingMethod)
         return parameter is None and node.operation in ("time", *_OPERATIONS)
 
+    @jax.jit  # Planning calls this with many shapes, and would compile each operation for each.
     def __call__(
         self, u: Mapping[str, Float[Array, " *points"]], t: Float[Array, " *points"]
     ) -> Array:

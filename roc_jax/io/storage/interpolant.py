@@ -1,6 +1,5 @@
 """A term's function as samples, for one whose operations an `Expression` cannot hold."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -53,6 +52,7 @@ class Interpolant(eqx.Module):
     def coefficients(self) -> Float[np.ndarray, "..."]:
         return self._coefficients.array
 
+    @jax.jit  # Planning calls this with many shapes, and would compile each operation for each.
     def __call__(
         self, u: Mapping[str, Float[Array, " *points"]], t: Float[Array, " *points"]
     ) -> Array:
@@ -87,8 +87,6 @@ def _is_small(shape: Sequence[int]) -> bool:
     return max(shape) <= _MOST_NODES and 1 <= np.prod(shape, dtype=float) <= _MOST_SAMPLES
 
 
-# Planning calls a function many times outside of `jit`, and each bare scan would compile anew.
-@functools.partial(jax.jit, static_argnames="count")
 def _polynomials(x: Float[Array, " *points"], count: int) -> Float[Array, "count *points"]:
     def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         this, following = pair
