@@ -1,5 +1,6 @@
 """The problems that the benchmarks share, and how they time and print."""
 
+import argparse
 import os
 import platform
 import time
@@ -14,6 +15,7 @@ import roc_jax as roc
 from roc_jax.problem.size import cores
 
 PULSES = Path(__file__).parent / "pulses"
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
 TAU = 2 * np.pi
 
 
@@ -25,6 +27,28 @@ def case(name: str) -> tuple[roc.Problem, np.ndarray]:
         return problem, np.random.default_rng(0).uniform(-0.04, 0.04, (200, 2))
     problem = roc.models.transmon_cz() if name == "cz" else roc.models.ion_ms(levels=[8, 4])
     return problem, np.array(roc.read_pulse(PULSES / f"{name}.csv", problem).amplitudes)
+
+
+def example_options(description: str | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--search", action="store_true", help="replace the stored pulses")
+    parser.add_argument("--out", type=Path, default=IMAGES, help="the folder for the figure")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    return options
+
+
+def example_pulse(
+    name: str, problem: roc.Problem, search: Callable[[], roc.Result], anew: bool
+) -> roc.Pulse:
+    """Return an example's stored pulse. If there is none, or if `anew`, search and store it."""
+    path = PULSES / f"{name}.csv"
+    if anew or not path.exists():
+        began = time.process_time()
+        result = search()
+        print(f"{name}: {time.process_time() - began:.0f} s of CPU. {result.message}", flush=True)
+        roc.write_pulse(path, problem, result.pulse, overwrite=True)
+    return roc.read_pulse(path, problem)
 
 
 def gradient_of(problem: roc.Problem, engine: Any = None) -> Callable:
