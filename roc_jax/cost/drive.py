@@ -21,6 +21,8 @@ from ..problem.grid import Amplitudes
 from ..problem.line import filtered
 from ..problem.term import Function, evaluate
 
+_POINTS_PER_CHUNK = 2048
+
 
 @dataclasses.dataclass(frozen=True)
 class UsersFunction:
@@ -90,6 +92,25 @@ def _function_values(coefficient: Coefficient, names: tuple[str, ...], points: P
     return values**2 if coefficient.squared else values
 
 
+_compiled_function_values = jax.jit(_function_values, static_argnums=(0, 1))
+
+
+def _known_function_values(
+    coefficient: Coefficient, names: tuple[str, ...], points: Points
+) -> Float[np.ndarray, "..."]:
+    """Evaluate a function now. Points go in chunks of one size, so that it compiles only once."""
+    amplitudes = np.broadcast_to(points.amplitudes, (*points.shape, len(names)))
+    amplitudes = amplitudes.reshape(-1, len(names))
+    times = np.broadcast_to(points.times, points.shape).ravel()
+    values = []
+    for first in range(0, len(times), _POINTS_PER_CHUNK):
+        places = np.arange(first, first + _POINTS_PER_CHUNK).clip(max=len(times) - 1)
+        chunk = Points(amplitudes[places], times[places], np.zeros(0))
+        with jax.ensure_compile_time_eval():
+            values.append(np.asarray(_compiled_function_values(coefficient, names, chunk), float))
+    return np.concatenate(values)[: len(times)].reshape(points.shape)
+
+
 def coefficient_values(
     coefficient: Coefficient, names: tuple[str, ...], points: Points, xp: Any
 ) -> Float[Any, "..."]:
@@ -102,8 +123,7 @@ def coefficient_values(
     if coefficient.function is not None and xp is jnp:
         factors.append(_function_values(coefficient, names, points))
     elif coefficient.function is not None:
-        with jax.ensure_compile_time_eval():
-            factors.append(np.asarray(_function_values(coefficient, names, points), float))
+        factors.append(_known_function_values(coefficient, names, points))
     return xp.broadcast_to(
         math.prod(factors[1:], start=factors[0] if factors else 1.0), points.shape
     )

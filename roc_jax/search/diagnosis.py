@@ -7,6 +7,7 @@ import numpy as np
 
 from ..analysis.budget import Budget
 from ..analysis.montecarlo.verification import Verification
+from ..cost.measuring import is_measured
 from ..cost.terms import CostTerms
 from ..problem.pulse import Pulse
 from ..problem.targets import Sensing
@@ -129,6 +130,13 @@ def _why_missed(race: Race, played: Played, allowed: float) -> str:
         )
     if _held_back_by_limits(race):
         return "the pulse presses against its bounds or limits, so widen them or allow more time"
+    if is_measured(race.problem):
+        return (
+            "the jumps or a mixed initial state may allow no better, as the bath's temperature "
+            "does in a reset; else try another duration or more starts"
+        )
+    if race.job.terms.readout.weights.size > 1:
+        return "the ensemble may be too wide for these controls; try a longer pulse or more starts"
     return (
         "the controls may be unable to reach it in this time and shape; check their operators, "
         "or try a longer pulse or more starts"

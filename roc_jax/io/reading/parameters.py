@@ -15,7 +15,8 @@ from ...models.rydberg_cz import rydberg_cz
 from ...models.transmon import transmon
 from ...models.transmon_cz import transmon_cz
 from ...problem import checks
-from ...problem.couplings import ControlGain
+from ...problem.amplitude_units import is_frequency
+from ...problem.couplings import ControlGain, ControlShift
 from ...problem.instrument import Instrument
 from ...problem.line import GaussianResponse, Line, LowPass
 from ...problem.noise import Correlated
@@ -155,6 +156,9 @@ def _problem(document: dict[str, Any], folder: Path) -> Problem:
     problem = MODELS[name](**{keys[k][0].name: _value(k, document[k], keys[k][1]) for k in given})
     time, changes = problem.time_unit or "", dict[str, Any]()
 
+    # A flux, say, is a plain number, and so are its full scale and its noise.
+    has_plain_controls = not any(map(is_frequency, problem.system.controls))
+
     def section(title: str, known: dict[str, str | None]) -> dict[str, Any]:
         entries = _check_keys(document[title], known, f"{title}.")
         return {key: _value(f"{title}.{key}", value, known[key]) for key, value in entries.items()}
@@ -163,7 +167,7 @@ def _problem(document: dict[str, Any], folder: Path) -> Problem:
         known = {
             "sample_rate": units.FREQUENCY_UNITS[time],
             "bits": None,
-            "full_scale": f"rad/{time}",
+            "full_scale": None if has_plain_controls else f"rad/{time}",
         }
         changes["instrument"] = instrument = Instrument(**section("instrument", known))
         if instrument.sample_rate and "slices" not in document:
@@ -184,8 +188,11 @@ def _problem(document: dict[str, Any], folder: Path) -> Problem:
             raise ValueError(f"the section 'spectrum.{name}' needs both file and sided")
         table = read_spectrum(folder / entries["file"], time, sided=entries["sided"])
         # The models' operators hold no frequency of their own, so the spectrum's unit must fit.
-        is_gain = isinstance(correlated[name].operator, ControlGain)
-        needed, unit = ("fraction", "1/Hz") if is_gain else ("frequency", "Hz^2/Hz")
+        operator = correlated[name].operator
+        is_plain = isinstance(operator, ControlGain) or (
+            isinstance(operator, ControlShift) and has_plain_controls
+        )
+        needed, unit = ("fraction", "1/Hz") if is_plain else ("frequency", "Hz^2/Hz")
         if table.quantity != needed:
             raise ValueError(
                 f"spectrum.{name}: {entries['file']} is the spectrum of a {table.quantity}, but "
