@@ -21,7 +21,7 @@ from .engines.reference import ReferenceEngine
 from .problem.couplings import ControlGain, ControlShift
 from .problem.ensemble import Ensemble
 from .problem.instrument import Instrument
-from .problem.limits import Bandwidth, MaxStep, Modulus, ZeroEnds
+from .problem.limits import Bandwidth, MaxStep, Modulus, ZeroArea, ZeroEnds
 from .problem.line import AbstractResponse, GaussianResponse, Line, LowPass, StepResponse
 from .problem.noise import Correlated, Forbidden, HigherOrder, Joint, Lindblad, Static
 from .problem.problem import AbstractProposal, Problem, Truncation
@@ -139,6 +139,7 @@ __all__ = [
     "Truncation",
     "Verification",
     "White",
+    "ZeroArea",
     "ZeroEnds",
     "best_duration",
     "budget",

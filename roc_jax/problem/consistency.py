@@ -6,9 +6,11 @@ from . import checks
 from .couplings import OnControls
 from .grid import Grid
 from .instrument import Instrument
-from .limits import AbstractLimit, Modulus, ZeroEnds
+from .limits import AbstractLimit, Modulus, ZeroArea, ZeroEnds
+from .line import Line
 from .mixture import mixture_inputs
 from .noise import AbstractNoise, Forbidden, HigherOrder, Static
+from .shapes import AbstractShape, PhaseOnly
 from .system import System
 from .targets import AbstractTarget, Observable, Sensing
 from .term import Term, check_function
@@ -56,21 +58,57 @@ def check_target(target: AbstractTarget, system: System, count_mixture: bool) ->
 
 def check_limits(limits: tuple[AbstractLimit, ...], system: System, slices: int) -> None:
     """Refuse limits on unknown controls, and those that no pulse could meet."""
-    lower, upper = system.bounds
     pairs = [name for each in limits if isinstance(each, Modulus) for name in (each.i, each.q)]
     checks.check_unique(pairs, "limits of the kind Modulus")
     for limit in limits:
         kind = type(limit).__name__
         named = (limit.i, limit.q) if isinstance(limit, Modulus) else getattr(limit, "controls", ())
         checks.check_known(named, system.names, kind, "control")
+        _refuse_constant(named, system, kind)
         if isinstance(limit, ZeroEnds) and slices < 3:
             raise ValueError(f"ZeroEnds needs 3 slices or more, but slices is {slices}")
-        if isinstance(limit, ZeroEnds) or getattr(limit, "from_zero", False):
-            for name, low, high in zip(system.names, lower, upper, strict=True):
-                if (not named or name in named) and not low <= 0 <= high:
-                    raise ValueError(
-                        f"{kind} starts and ends at zero, outside the bounds of control {name!r}"
-                    )
+        starts_at_zero = isinstance(limit, ZeroEnds) or getattr(limit, "from_zero", False)
+        for control, low, high in zip(system.controls, *system.bounds, strict=True):
+            name = control.name
+            if control.constant or (named and name not in named):
+                continue
+            if starts_at_zero and not low <= 0 <= high:
+                raise ValueError(
+                    f"{kind} starts and ends at zero, outside the bounds of control {name!r}"
+                )
+            if isinstance(limit, ZeroArea) and not low < 0 < high:
+                raise ValueError(
+                    f"ZeroArea needs amplitudes of both signs, which the bounds of control "
+                    f"{name!r} exclude"
+                )
+
+
+def check_shape(
+    shape: AbstractShape, system: System, slices: int, zero_area: tuple[int, ...]
+) -> None:
+    """Refuse a shape that could never hold a constant control, or never be without area."""
+    if not isinstance(shape, PhaseOnly):
+        return
+    _refuse_constant((shape.i, shape.q), system, "PhaseOnly")
+    without_area = {system.names[column] for column in zero_area}
+    if slices == 1 and without_area >= {shape.i, shape.q}:
+        raise ValueError("PhaseOnly cannot meet ZeroArea in a single slice")
+
+
+def check_line(line: Line, system: System, step: float) -> None:
+    """Refuse responses for unknown controls, and for those that the line does not filter."""
+    line.kernel(system.names, 1, step)
+    if isinstance(line.response, dict):
+        _refuse_constant(tuple(line.response), system, "the line")
+
+
+def _refuse_constant(names: tuple[str, ...], system: System, owner: str) -> None:
+    for control in system.controls:
+        if control.constant and control.name in names:
+            raise ValueError(
+                f"{owner} names the constant control {control.name!r}, which has no waveform to "
+                "act on: only its bounds apply"
+            )
 
 
 def check_instrument(instrument: Instrument, grid: Grid) -> None:

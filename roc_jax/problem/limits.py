@@ -11,6 +11,9 @@ from jaxtyping import Array, Float
 from . import checks
 from .grid import Amplitudes, Grid
 
+# A mean amplitude below this share of a control's scale is the rounding error of its sum.
+_NEGLIGIBLE_MEAN = 1e-12
+
 
 class AbstractLimit(eqx.Module):
     """A condition that every pulse of a search meets exactly.
@@ -32,7 +35,7 @@ class MaxStep(AbstractLimit):
     """No amplitude changes by more than `size` from one slice to the next.
 
     With `from_zero`, the step up from zero before the pulse and the step back after it count too.
-    `controls` names the controls that are limited; by default all are.
+    `controls` names the controls that are limited; by default all that are not constant.
 
     Args:
         size: The largest |u[m + 1] − u[m]|, as an amplitude.
@@ -54,13 +57,13 @@ class MaxStep(AbstractLimit):
         self.from_zero = checks.as_instance(from_zero, bool, "from_zero", "True or False")
 
     def load(self, amplitudes: Amplitudes, grid: Grid) -> Float[Array, "..."]:
-        limited = amplitudes[:, grid.columns(self.controls, "MaxStep")]
+        limited = grid.waveforms(amplitudes)[:, grid.columns(self.controls, "MaxStep")]
         padded = jnp.pad(limited, ((1, 1), (0, 0)), "constant" if self.from_zero else "edge")
         return abs(jnp.diff(padded, axis=0)) / self.size
 
 
 class ZeroEnds(AbstractLimit):
-    """The first and the last slice of every control are zero.
+    """The first and the last slice of every control are zero, unless it is constant.
 
     Example:
         >>> roc.models.qubit().replace(limits=[roc.ZeroEnds()]).limits
@@ -68,10 +71,36 @@ class ZeroEnds(AbstractLimit):
     """
 
     def load(self, amplitudes: Amplitudes, grid: Grid) -> Float[Array, "..."]:
-        return jnp.where(amplitudes[np.array([0, -1])] == 0, 0.0, jnp.inf)
+        return jnp.where(grid.waveforms(amplitudes)[np.array([0, -1])] == 0, 0.0, jnp.inf)
 
     def repair(self, amplitudes: Amplitudes, grid: Grid) -> Amplitudes:
-        return jnp.asarray(amplitudes).at[np.array([0, -1])].set(0)
+        cut = jnp.asarray(amplitudes).at[np.array([0, -1])].set(0)
+        return grid.with_constants_of(amplitudes, cut)
+
+
+class ZeroArea(AbstractLimit):
+    """The net area of each named control is zero, as for a flux pulse through a bias tee.
+
+    The area is that of the programmed amplitudes, before any line or carrier.
+
+    Args:
+        controls: Names of controls. By default all that are not constant.
+
+    Example:
+        >>> roc.models.qubit().replace(limits=[roc.ZeroArea(["y"])]).limits[0].controls
+        ('y',)
+    """
+
+    controls: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, controls: Sequence[str] = ()) -> None:
+        self.controls = checks.as_tuple(controls, str, "the controls of ZeroArea", "a name")
+
+    def load(self, amplitudes: Amplitudes, grid: Grid) -> Float[Array, "..."]:
+        means = abs(jnp.mean(grid.waveforms(amplitudes), axis=0)) / grid.scale
+        limited = means[np.array(grid.columns(self.controls, "ZeroArea"))]
+        # Any area breaks the limit. The load still grows with it, which shows a search the way.
+        return jnp.where(limited > _NEGLIGIBLE_MEAN, 1 + limited, 0)
 
 
 class Modulus(AbstractLimit):
@@ -106,7 +135,8 @@ class Modulus(AbstractLimit):
 class Bandwidth(AbstractLimit):
     """At least `fraction` of the pulse's power lies below the angular frequency `cutoff`.
 
-    The power is that of the Fourier transform of the samples, of all controls together.
+    The power is that of the Fourier transform of the samples, of all controls together
+    but the constant ones.
 
     Args:
         cutoff: An angular frequency.
@@ -139,7 +169,7 @@ class Bandwidth(AbstractLimit):
         return 2 * jnp.sum(above[:, None] * cross_power) / length
 
     def load(self, amplitudes: Amplitudes, grid: Grid) -> Float[Array, "..."]:
-        unit = amplitudes / grid.scale.max()
+        unit = grid.waveforms(amplitudes) / grid.scale.max()
         allowed_power = (1 - self.fraction) * jnp.sum(unit**2)
         return self._power_above(unit, unit, grid) / (allowed_power + 1e-30)
 
@@ -147,7 +177,7 @@ class Bandwidth(AbstractLimit):
         """Split the pulse into a slow part that meets the limit and a rest, and shrink the rest."""
         if grid.zero_ends:  # Cutting the ends off afterwards would widen the spectrum again.
             amplitudes = ZeroEnds().repair(amplitudes, grid)
-        unit = amplitudes / grid.scale.max()
+        unit = grid.waveforms(amplitudes) / grid.scale.max()
         allowed = 0.999 * (1 - self.fraction)  # With a margin for rounding errors.
 
         def overload(first: Amplitudes, second: Amplitudes) -> Float[Array, ""]:
@@ -166,7 +196,8 @@ class Bandwidth(AbstractLimit):
         # A NaN in the branch that `where` discards would still reach the gradient.
         a, b, c = jnp.where(broken, a, 1), jnp.where(broken, b, 0), jnp.where(broken, c, -1)
         share = -c / (b + jnp.sqrt(b**2 - a * c))  # Its root in (0, 1), finite also at a = 0.
-        return jnp.where(broken, (slow + share * rest) * grid.scale.max(), amplitudes)
+        repaired = jnp.where(broken, (slow + share * rest) * grid.scale.max(), amplitudes)
+        return grid.with_constants_of(amplitudes, repaired)
 
     def _slow_sines(self, pulse: Amplitudes, grid: Grid) -> Amplitudes:
         """Return the part of a pulse that a sine series well below the cutoff holds."""
@@ -179,7 +210,13 @@ class Bandwidth(AbstractLimit):
         harmonics = jnp.arange(len(spectrum))
         keep = (harmonics > 0) & (harmonics <= highest)
         slow = jnp.fft.irfft(spectrum * keep[:, None], period, axis=0)[: grid.slices]
-        return slow.at[np.array([0, -1])].set(0)
+        slow = slow.at[np.array([0, -1])].set(0)
+        if not grid.zero_area or grid.slices < 3:
+            return slow
+        # If neither the pulse nor its slow part has an area, no blend of them has one. The first
+        # harmonic alone cannot be without area, and would leave only its rounding error.
+        balanced = grid.without_area(slow, grid.half_sine())
+        return jnp.where(grid.has_zero_area & (highest < 2), 0, balanced)
 
     def _along_window(self, pulse: Amplitudes, grid: Grid) -> Amplitudes:
         """Return the part of a pulse along Kaiser's window, lowered so that it ends at zero.
@@ -191,4 +228,7 @@ class Bandwidth(AbstractLimit):
         semicircle = np.sqrt(1 - np.linspace(-1, 1, grid.slices) ** 2)
         window = jnp.where(semicircle > 0, jnp.i0(steepness * semicircle) - 1, 0)
         window = (window / (jnp.linalg.norm(window) + 1e-30)).astype(pulse.dtype)[:, None]
+        if grid.zero_area:  # Its odd counterpart is the slowest pulse without area.
+            odd = window * np.linspace(-1, 1, grid.slices)[:, None]
+            window = jnp.where(grid.has_zero_area, odd / (jnp.linalg.norm(odd) + 1e-30), window)
         return window * jnp.sum(window * pulse, axis=0)

@@ -9,14 +9,21 @@ from jaxtyping import Complex, Float
 
 from . import checks
 from .checks import Fixed
-from .consistency import check_instrument, check_limits, check_noise, check_target
+from .consistency import (
+    check_instrument,
+    check_limits,
+    check_line,
+    check_noise,
+    check_shape,
+    check_target,
+)
 from .ensemble import Ensemble, check_members, count_members
 from .finer_changes import fits as fits
 from .finer_changes import unknown_to_finer
 from .grid import Grid
 from .instrument import Instrument
 from .levels import as_levels, counting
-from .limits import AbstractLimit, Modulus, ZeroEnds
+from .limits import AbstractLimit, Modulus, ZeroArea, ZeroEnds
 from .line import Line
 from .noise import AbstractNoise, HigherOrder, Static
 from .proposal import AbstractProposal as AbstractProposal
@@ -154,8 +161,9 @@ class Problem(eqx.Module):
             raise ValueError("the signal's carrier is zero at all times")
         check_noise(self.noise, system)
         check_limits(self.limits, system, self.slices)
+        check_shape(self.shape, system, self.slices, _zero_area_columns(self))
         if self.line is not None:
-            self.line.kernel(system.names, 1, self.step)
+            check_line(self.line, system, self.step)
         if self.instrument is not None:
             check_instrument(self.instrument, grid_of(self))
         if self.truncation is not None:
@@ -229,6 +237,19 @@ def grid_of(problem: Problem) -> Grid:
         lower=lower,
         upper=upper,
         scale=np.where(np.isfinite(upper - lower), (upper - lower) / 2, typical),
+        constant=system.constant_columns,
+        zero_area=_zero_area_columns(problem),
+    )
+
+
+def _zero_area_columns(problem: Problem) -> tuple[int, ...]:
+    system = problem.system
+    limits = (limit for limit in problem.limits if isinstance(limit, ZeroArea))
+    names = {name for limit in limits for name in limit.controls or system.names}
+    return tuple(
+        column
+        for column, control in enumerate(system.controls)
+        if control.name in names and not control.constant
     )
 
 
@@ -260,6 +281,8 @@ def broken_limits(problem: Problem, amplitudes: np.ndarray) -> list[str]:
     names = [
         f"the bounds of {name!r}" for name, bad in zip(grid.names, outside, strict=True) if bad
     ]
+    varying = grid.is_constant & (np.ptp(amplitudes, axis=0) > slack)
+    names += [f"the constant value of {grid.names[column]!r}" for column in np.flatnonzero(varying)]
     overloaded = (each for each in problem.limits if each.load(amplitudes, grid).max() > 1 + 1e-9)
     return names + [f"the limit {type(limit).__name__}" for limit in overloaded]
 

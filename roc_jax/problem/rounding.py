@@ -21,7 +21,8 @@ def rounded(problem: Problem, pulse: Pulse | Any) -> Pulse:
     """Return a pulse on the levels of the problem's instrument.
 
     Each amplitude goes to the nearest level within its bounds. If that breaks a limit which the
-    pulse kept, the pulse is first scaled down by as little as it takes.
+    pulse kept, the pulse is first scaled down by as little as it takes. A constant control is
+    not scaled. Under a `ZeroArea`, a few amplitudes go to their second nearest level instead.
 
     Args:
         problem: A problem whose `Instrument` has `bits`.
@@ -51,10 +52,17 @@ def rounded(problem: Problem, pulse: Pulse | Any) -> Pulse:
 
     # A pulse that broke a limit before is only rounded: mending it is not what was asked for.
     broken_before = load(amplitudes) > 1 + 1e-9
+    means = abs(amplitudes.mean(axis=0)) / grid.scale
+    balanced_columns = [column for column in grid.zero_area if means[column] <= 1e-9]
     # Scaling lowers the peak by a tenth of a level at first, and by at most 200 levels or half.
     reductions = np.geomspace(0.1 / top_code, min(0.5, 200 / top_code), 40)
     for reduction in (0, *reductions):
-        codes = np.round((1 - reduction) * amplitudes / spacing).clip(lowest, highest)
+        exact = np.where(grid.is_constant, 1, 1 - reduction) * amplitudes / spacing
+        codes = np.round(exact).clip(lowest, highest)
+        for column in balanced_columns:
+            codes[:, column] = _summing_to_zero(
+                codes[:, column], exact[:, column], lowest[column], highest[column]
+            )
         # Adding zero turns −0.0 into 0.0.
         values = (codes * spacing).clip(grid.lower, grid.upper) + 0.0
         if broken_before or load(values) <= 1 + 1e-12:
@@ -63,3 +71,21 @@ def rounded(problem: Problem, pulse: Pulse | Any) -> Pulse:
         f"with {problem.instrument.bits} bits, rounding breaks the problem's limits: "
         "give the instrument more bits or a smaller full_scale"
     )
+
+
+def _summing_to_zero(
+    codes: Float[np.ndarray, " slices"],
+    exact: Float[np.ndarray, " slices"],
+    lowest: float,
+    highest: float,
+) -> Float[np.ndarray, " slices"]:
+    """Round the other way those codes that added the most to the sum, until it is zero.
+
+    An amplitude that was on a level, such as the zero at an end, added nothing and stays there.
+    """
+    surplus = int(codes.sum())
+    other_way = codes - np.sign(surplus)
+    added = np.sign(surplus) * (codes - exact)
+    movable = np.flatnonzero((added > 0) & (lowest <= other_way) & (other_way <= highest))
+    moved = movable[np.argsort(-added[movable], kind="stable")[: abs(surplus)]]
+    return np.where(np.isin(np.arange(len(codes)), moved), other_way, codes)

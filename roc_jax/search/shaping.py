@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 
 from ..problem.content import code_digest
 from ..problem.grid import Amplitudes, Grid
-from ..problem.limits import AbstractLimit, Modulus, ZeroEnds
+from ..problem.limits import AbstractLimit, Bandwidth, Modulus, ZeroEnds
 from ..problem.problem import Problem, grid_of
 from ..problem.shapes import AbstractShape, Correction, CustomShape, Parameters
+from .anchor import anchor_of, drawn_towards
 
 # The load of a limit from which the penalty rises, and how steeply it does.
 _MARGIN = 0.98
@@ -46,10 +47,11 @@ class Shaping(eqx.Module):
 
     A correction is not smooth, so a penalty from just below each limit keeps the search where none
     is needed. `digest` changes with the variables that a user's function reads, so that the search
-    is then compiled anew.
+    is then compiled anew. With an `anchor`, a pulse shrinks towards that instead of zero.
     """
 
     grid: Grid
+    anchor: Amplitudes | None
     shape: AbstractShape = eqx.field(static=True)
     limits: tuple[AbstractLimit, ...] = eqx.field(static=True)
     correction: Correction = eqx.field(static=True)
@@ -61,6 +63,12 @@ class Shaping(eqx.Module):
         self.correction, self.digest = shape.correction, ""
         if isinstance(shape, CustomShape):
             self.digest = code_digest(lambda each: shape.amplitudes(each, grid), shape.initial)
+        self.anchor = None
+        excludes_zero = ((grid.lower > 0) | (grid.upper < 0)) & ~grid.is_constant
+        # The other limits survive the cut back to the bounds that follows a scaling towards zero.
+        is_fragile = grid.zero_area or any(isinstance(each, Bandwidth) for each in self.limits)
+        if excludes_zero.any() and is_fragile and shape.correction is not Correction.NONE:
+            self.anchor = anchor_of(shape, self.limits, grid)
 
     def correcting_freely(self) -> "Shaping":
         """Return the shaping that makes any correction, whatever the shape."""
@@ -74,11 +82,18 @@ class Shaping(eqx.Module):
         amplitudes = self.shape.amplitudes(parameters, grid)
         penalty = excess = jnp.zeros((), amplitudes.dtype)
 
-        if not self.shape.bounded:
+        # The area goes first, whatever the order of the limits: no later correction brings it back.
+        removes_area = bool(grid.zero_area) and scalable
+        if removes_area:
+            if grid.zero_ends:
+                amplitudes = ZeroEnds().repair(amplitudes, grid)
+            amplitudes = grid.without_area(amplitudes, self.shape.bump(grid))
+
+        if removes_area or not self.shape.bounded:
             penalty += _STIFFNESS * jnp.sum(self._outside_bounds(amplitudes) ** 2)
-            if scalable:
-                amplitudes = amplitudes / jnp.maximum(self._load_of_bounds(amplitudes), 1)
-            if self.correction is Correction.ANY:
+            if scalable and self.anchor is None:
+                amplitudes = self._scaled_into_bounds(amplitudes)
+            if self.correction is Correction.ANY and not removes_area:
                 amplitudes = amplitudes.clip(grid.lower, grid.upper)
 
         for limit in self.limits:
@@ -86,14 +101,20 @@ class Shaping(eqx.Module):
                 load = limit.load(amplitudes, grid)
                 above_margin = jnp.where(jnp.isfinite(load), load - _MARGIN, 0).clip(0)
                 penalty += _STIFFNESS * jnp.sum(jnp.log1p(above_margin) ** 2)
-            if self.correction is Correction.ANY or isinstance(limit, ZeroEnds):
+            if self._repairs(limit):
                 amplitudes = limit.repair(amplitudes, grid)
-        if self.limits and scalable:
+        if self.anchor is not None:
+            amplitudes = drawn_towards(self.anchor, amplitudes, self.limits, grid)
+        elif self.limits and scalable:
+            if removes_area:  # A repair may overshoot a bound, and to cut that off leaves an area.
+                amplitudes = self._scaled_into_bounds(amplitudes)
             load = self.load(amplitudes) + _ROUNDING
             # A pulse that merely touches a limit keeps the gradient that it has just inside.
             divisor = jnp.where(load > 1 + 1e-9, load, _without_gradient(load.clip(1)))
-            amplitudes = amplitudes / divisor
+            amplitudes = grid.with_constants_of(amplitudes, amplitudes / divisor)
 
+        if grid.constant:
+            excess += jnp.max(grid.is_constant * jnp.ptp(amplitudes, axis=0) / grid.scale)
         if self.correction is not Correction.ANY:
             excess += jnp.max(jnp.abs(self._outside_bounds(amplitudes)))
         inside = amplitudes.clip(grid.lower, grid.upper)
@@ -103,6 +124,15 @@ class Shaping(eqx.Module):
             amplitudes = jnp.where(amplitudes == inside, amplitudes, inside)
         excess += (self.load(amplitudes) - 1).clip(0)
         return Shaped(amplitudes, penalty, jnp.where(excess > _NEGLIGIBLE_EXCESS, excess, 0))
+
+    def _repairs(self, limit: AbstractLimit) -> bool:
+        if isinstance(limit, Bandwidth) and self.anchor is not None:
+            return False  # Its slow part starts and ends at zero, outside the bounds.
+        return self.correction is Correction.ANY or isinstance(limit, ZeroEnds)
+
+    def _scaled_into_bounds(self, amplitudes: Amplitudes) -> Amplitudes:
+        load = self._load_of_bounds(self.grid.waveforms(amplitudes))
+        return self.grid.with_constants_of(amplitudes, amplitudes / jnp.maximum(load, 1))
 
     def _outside_bounds(self, amplitudes: Amplitudes) -> Amplitudes:
         return (amplitudes - amplitudes.clip(self.grid.lower, self.grid.upper)) / self.grid.scale

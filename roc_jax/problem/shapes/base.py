@@ -24,7 +24,8 @@ class Correction(enum.Enum):
 class AbstractShape(eqx.Module):
     """A map from unconstrained parameters, of order one, to amplitudes.
 
-    A shape need not respect bounds or limits: the search sees to them.
+    A shape need not respect bounds or limits: the search sees to them. It must hold each constant
+    control at one value, or the search counts the variation as excess.
     """
 
     correction: ClassVar[Correction] = Correction.NONE
@@ -43,9 +44,15 @@ class AbstractShape(eqx.Module):
         modes = np.cos(np.pi * np.outer(times, np.arange(rng.integers(2, 13))))
         waves = modes @ rng.normal(size=(modes.shape[1], len(grid.names)))
         waves *= rng.uniform(0.3, 1.0) / abs(waves).max()
+        if grid.constant:  # The mean of such waves would seldom come near a bound.
+            waves[:, grid.is_constant] = rng.uniform(-1, 1, len(grid.constant))
         lower, upper = np.asarray(grid.lower), np.asarray(grid.upper)
         centre = np.clip(0, lower + grid.scale, upper - grid.scale)
         return self.guess(centre + waves * grid.scale, grid)
+
+    def bump(self, grid: Grid) -> Float[np.ndarray, " slices"]:
+        """Return a slow pulse of one sign, which can be added to any other within the shape."""
+        return grid.half_sine() if grid.zero_ends else np.ones(grid.slices)
 
     @property
     def bounded(self) -> bool:

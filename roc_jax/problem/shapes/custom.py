@@ -23,6 +23,7 @@ class CustomShape(AbstractShape):
 
     A search returns what the function gave, and looks for parameters at which that keeps to the
     bounds and limits. The one exception is `ZeroEnds`, which sets the first and last slice to zero.
+    So the function itself should hold a constant control, and give no area under a `ZeroArea`.
 
     Args:
         function: The map from parameters and times to amplitudes.

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from .. import checks
 from ..grid import Amplitudes, Grid
 from .base import AbstractShape, Correction, Parameters
+from .constant import with_constants, with_guessed_constants
 
 
 class Fourier(AbstractShape):
@@ -42,7 +43,14 @@ class Fourier(AbstractShape):
         return basis / np.linalg.norm(basis, axis=0)
 
     def amplitudes(self, parameters: Parameters, grid: Grid) -> Amplitudes:
-        return self._basis(grid).astype(parameters.dtype) @ parameters * grid.scale
+        sums = self._basis(grid).astype(parameters.dtype) @ parameters * grid.scale
+        return with_constants(sums, parameters * self._weight_of_constants(grid), grid)
 
     def guess(self, amplitudes: Amplitudes, grid: Grid) -> Parameters:
-        return self._basis(grid).T @ amplitudes / grid.scale
+        coefficients = self._basis(grid).T @ amplitudes / grid.scale
+        constants = with_guessed_constants(coefficients, amplitudes, grid)
+        return np.where(grid.is_constant, constants / self._weight_of_constants(grid), coefficients)
+
+    def _weight_of_constants(self, grid: Grid) -> float:
+        """Return the factor by which a constant's parameters move the pulse as a harmonic's do."""
+        return (self.modes / grid.slices) ** 0.5

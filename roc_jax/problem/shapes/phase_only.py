@@ -8,6 +8,7 @@ from .. import checks
 from ..grid import Amplitudes, Grid
 from .base import AbstractBoundedShape, Parameters
 from .bounds import squash, unsquash
+from .constant import with_constants, with_guessed_constants
 
 
 class PhaseOnly(AbstractBoundedShape):
@@ -39,7 +40,13 @@ class PhaseOnly(AbstractBoundedShape):
         pair = grid.columns((self.i, self.q), "PhaseOnly")
         phase = parameters[:, pair[0]]
         circle = self.amplitude * jnp.stack([jnp.cos(phase), jnp.sin(phase)], axis=1)
-        return jnp.asarray(squash(parameters, grid)).at[:, pair].set(circle)
+        others = with_constants(squash(parameters, grid), parameters, grid)
+        if grid.zero_area:  # The search corrects nothing in this shape, so the shape does.
+            others = grid.without_area(others, self.bump(grid))
+            nearer_bound = jnp.where(others < 0, grid.lower, grid.upper)
+            loads = jnp.max(others / jnp.where(grid.has_zero_area, nearer_bound, jnp.inf), axis=0)
+            others = others / jnp.maximum(loads, 1)
+        return jnp.asarray(others).at[:, pair].set(circle)
 
     def guess(self, amplitudes: Amplitudes, grid: Grid) -> Parameters:
         i, q = pair = grid.columns((self.i, self.q), "PhaseOnly")
@@ -51,4 +58,4 @@ class PhaseOnly(AbstractBoundedShape):
             )
         parameters = np.array(unsquash(amplitudes, grid))
         parameters[:, i] = np.unwrap(np.arctan2(amplitudes[:, q], amplitudes[:, i]))
-        return parameters
+        return with_guessed_constants(parameters, amplitudes, grid)

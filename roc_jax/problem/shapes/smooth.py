@@ -11,6 +11,7 @@ from .. import checks
 from ..grid import Amplitudes, Grid
 from .base import AbstractBoundedShape, Correction, Parameters
 from .bounds import squash, unsquash
+from .constant import with_constants, with_guessed_constants
 
 
 class Smooth(AbstractBoundedShape):
@@ -51,7 +52,8 @@ class Smooth(AbstractBoundedShape):
         return xp.fft.irfft(spectrum, period, axis=0)[: grid.slices]
 
     def amplitudes(self, parameters: Parameters, grid: Grid) -> Amplitudes:
-        return self._filter(squash(parameters, grid), grid, lambda gain: gain, jnp)
+        smooth = self._filter(squash(parameters, grid), grid, lambda gain: gain, jnp)
+        return with_constants(smooth, parameters, grid)
 
     def guess(self, amplitudes: Amplitudes, grid: Grid) -> Parameters:
         def regularised_inverse(gain: np.ndarray) -> np.ndarray:
@@ -59,4 +61,4 @@ class Smooth(AbstractBoundedShape):
             return 1.01 * gain / (gain**2 + 0.01)
 
         sharp = self._filter(np.asarray(amplitudes), grid, regularised_inverse, np)
-        return unsquash(sharp, grid)
+        return with_guessed_constants(unsquash(sharp, grid), amplitudes, grid)

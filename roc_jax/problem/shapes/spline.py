@@ -11,6 +11,7 @@ from .. import checks
 from ..grid import Amplitudes, Grid
 from .base import AbstractBoundedShape, Correction, Parameters
 from .bounds import squash, unsquash
+from .constant import with_constants, with_guessed_constants
 
 
 class Spline(AbstractBoundedShape):
@@ -38,7 +39,12 @@ class Spline(AbstractBoundedShape):
         return basis[:, 1:-1] if grid.zero_ends else basis
 
     def amplitudes(self, parameters: Parameters, grid: Grid) -> Amplitudes:
-        return self._basis(grid).astype(parameters.dtype) @ squash(parameters, grid)
+        splines = self._basis(grid).astype(parameters.dtype) @ squash(parameters, grid)
+        return with_constants(splines, parameters, grid)
 
     def guess(self, amplitudes: Amplitudes, grid: Grid) -> Parameters:
-        return unsquash(np.linalg.lstsq(self._basis(grid), amplitudes)[0], grid)
+        points = np.linalg.lstsq(self._basis(grid), amplitudes)[0]
+        return with_guessed_constants(unsquash(points, grid), amplitudes, grid)
+
+    def bump(self, grid: Grid) -> Float[np.ndarray, " slices"]:
+        return self._basis(grid).sum(axis=1)

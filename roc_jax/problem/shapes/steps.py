@@ -5,6 +5,7 @@ from typing import ClassVar
 from ..grid import Amplitudes, Grid
 from .base import AbstractBoundedShape, Correction, Parameters
 from .bounds import squash, unsquash
+from .constant import with_constants, with_guessed_constants
 
 
 class Steps(AbstractBoundedShape):
@@ -19,7 +20,7 @@ class Steps(AbstractBoundedShape):
     correction: ClassVar[Correction] = Correction.ANY
 
     def amplitudes(self, parameters: Parameters, grid: Grid) -> Amplitudes:
-        return squash(parameters, grid)
+        return with_constants(squash(parameters, grid), parameters, grid)
 
     def guess(self, amplitudes: Amplitudes, grid: Grid) -> Parameters:
-        return unsquash(amplitudes, grid)
+        return with_guessed_constants(unsquash(amplitudes, grid), amplitudes, grid)
