@@ -254,3 +254,57 @@ def test_command_line_states_qubits_and_frequencies(tmp_path, monkeypatch, capsy
     openpulse.parse((tmp_path / "gate.qasm").read_text())
     assert main([*command, "--frequency", "x=5.1"]) == 1
     assert "unit is missing" in capsys.readouterr().err
+
+
+def timed(system, target, **more):
+    return roc.Problem(system, target, duration=4.0, slices=2, time_unit="ns", **more)
+
+
+@pytest.mark.parametrize("hertz", [None, 2e8])
+def test_control_without_an_operator_plays_plain_numbers(hertz):
+    exchange = roc.Term(X, lambda u, t: u["eps"] ** 2)
+    system = roc.System(Z, [roc.Control("eps", None, (-5, 2))], terms=[exchange])
+    stated = hertz and {"eps": hertz}
+    program = roc.to_openqasm(timed(system, roc.Gate(X)), [-2.5, 1], frequencies_hz=stated)
+    assert "1.0 stands for the plain number 5.0." in program
+    player = Player(program)
+    player.call()
+    (play,) = player.plays
+    assert play.frame.frequency == pytest.approx(1e-9 * (hertz or 0))
+    np.testing.assert_allclose(play.samples, [-0.5, 0.2])
+
+
+def test_term_that_frames_cannot_turn_is_named():
+    system = roc.System(Z, [roc.Control("a", None)], terms=[roc.Term(X, lambda u, t: u["a"])])
+    with pytest.warns(UserWarning, match="term 0 of the system"):
+        roc.to_openqasm(timed(system, roc.Gate(X, virtual_z=True)), [0.9, 0.2])
+
+
+def test_constant_control_stays_on_while_the_line_settles():
+    controls = [roc.Control("x", X), roc.Control("d", Z, constant=True)]
+    line, instrument = roc.Line(roc.LowPass(0.5), settle=4.0), roc.Instrument(sample_rate=1.0)
+    problem = timed(roc.System(0 * Z, controls), roc.Gate(X), line=line, instrument=instrument)
+    player = Player(roc.to_openqasm(problem, [[0.1, 0.3], [0.2, 0.3]], frequencies_hz={"x": 0}))
+    assert player.call() == (0, 8)
+    for port, expected in {"c0_x_port": [0.1, 0.2, 0, 0], "c1_d_port": [0.3] * 4}.items():
+        played = [player.signal(port, time) for time in (1.5, 3.5, 5.5, 7.5)]
+        np.testing.assert_allclose(played, expected)
+
+
+def test_qudits_are_counted_and_their_free_phases_refused():
+    system = roc.System(np.zeros((9, 9)), [roc.Control("z", np.diag(np.arange(9)))])
+    program = roc.to_openqasm(timed(system, roc.Gate(np.eye(9), levels=(3, 3))), [0.1, 0.2])
+    assert "defcal robust_gate $0, $1 {" in program
+    with pytest.raises(ValueError, match="virtual Z phases of qudits"):
+        roc.to_openqasm(timed(system, roc.Gate(np.eye(9), True, levels=(3, 3))), [0.1, 0.2])
+
+
+def test_qubit_beside_a_qutrit_has_its_frame_shifted():
+    drift = np.kron(np.eye(2), np.diag([0, 0.1, 0.5]))
+    system = roc.System(drift, [roc.Control("z", np.kron(np.diag([0, 1]), np.eye(3)))])
+    target = roc.BesideSpectators(roc.Gate(np.eye(2), virtual_z=True), 1, levels=3)
+    program = roc.to_openqasm(timed(system, target), [0.1, 0.2])
+    player = Player(program, backend_frames={"q0_drive_frame": QUBIT_GHZ})
+    player.call()
+    assert "defcal robust_gate $0, $1 {" in program
+    assert player.names["q0_drive_frame"].shift == pytest.approx(-0.6)  # The pulse's area.

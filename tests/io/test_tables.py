@@ -138,3 +138,32 @@ def test_faulty_parameter_is_named(line, message, tmp_path):
     (path := tmp_path / "cz.toml").write_text(f'model = "cz"\n{line}\n')
     with pytest.raises(ValueError, match=message):
         roc.read_problem(path)
+
+
+def with_a_phase(time_unit="ns"):
+    controls = [DRIVES[0], roc.Control("phi_a", None)]
+    system = roc.System(Z, controls, terms=[roc.Term(Z, lambda u, t: u["phi_a"] ** 2)])
+    return qubit(system=system, noise=[], slices=2, duration=2.0, time_unit=time_unit)
+
+
+@pytest.mark.parametrize("time_unit", ["ns", None])
+def test_amplitude_without_an_operator_is_written_as_it_is(time_unit, tmp_path):
+    problem, amplitudes = with_a_phase(time_unit), [[TAU, 1.5], [0, -3]]
+    roc.write_pulse(path := tmp_path / "pulse.csv", problem, amplitudes)
+    header, *rows = path.read_text().splitlines()
+    assert header.endswith(",phi_a_number")
+    assert rows == ["0,1.0,1.5", "1,0.0,-3.0"]
+    again = roc.read_pulse(path, problem).amplitudes
+    np.testing.assert_allclose(again[:, 0], [TAU, 0], rtol=1e-14)
+    assert again[:, 1].tolist() == [1.5, -3]
+
+
+@pytest.mark.parametrize("unit", ["", " [1]", "_GHz", " (deg)", " (mV)"])
+def test_amplitude_without_an_operator_is_never_converted(unit, tmp_path):
+    (path := tmp_path / "pulse.csv").write_text(f"t_ns,phi_a{unit},x_MHz\n0,1.5,1000\n1,-3,0\n")
+    if unit in ("", " [1]"):
+        amplitudes = roc.read_pulse(path, with_a_phase()).amplitudes
+        np.testing.assert_allclose(amplitudes, [[TAU, 1.5], [0, -3]])
+    else:
+        with pytest.raises(ValueError, match="control without an operator"):
+            roc.read_pulse(path, with_a_phase())

@@ -2,10 +2,12 @@
 
 A problem does not say in which frame its Hamiltonian is written. A rotating frame leaves a diagonal
 operator as it is, so such a control is at baseband in any frame. Any other control without a
-carrier may be a resonant drive, whose frequency only the user knows.
+carrier may be a resonant drive, whose frequency only the user knows. A control without an
+operator is a flux, a voltage or the like, and so at baseband.
 """
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,8 +15,10 @@ import numpy as np
 from jaxtyping import Complex
 
 from ...problem import checks
+from ...problem.amplitude_units import is_frequency
 from ...problem.problem import Problem, grid_of
 from ...problem.system import Carrier, Control
+from ...problem.targets.gates import AbstractGate
 
 Operator = Complex[np.ndarray, "d d"]
 
@@ -69,11 +73,19 @@ def in_subspace(problem: Problem, operator: Operator) -> Complex[np.ndarray, "k 
     return subspace.conj().T @ operator @ subspace
 
 
+def sizes_of(problem: Problem) -> tuple[int, ...]:
+    """Return the number of levels of each qubit or qudit, or nothing if they are not known."""
+    size = problem.system.subspace.shape[1]
+    if isinstance(problem.target, AbstractGate) and size > 1:
+        return problem.target.sizes
+    count = size.bit_length() - 1
+    return (2,) * count if size == 2**count else ()
+
+
 def excited_states(problem: Problem) -> list[int]:
     """Return, for each qubit, the computational state in which it alone is 1."""
-    size = problem.system.subspace.shape[1]
-    count = size.bit_length() - 1
-    return [size >> (qubit + 1) for qubit in range(count)] if size == 2**count else []
+    sizes = sizes_of(problem)
+    return [math.prod(sizes[qubit + 1 :]) for qubit in range(len(sizes))]
 
 
 def idle_frequencies(problem: Problem) -> list[float]:
@@ -105,14 +117,17 @@ def _quadrature_groups(problem: Problem) -> list[tuple[int, ...]]:
     groups: list[tuple[int, ...]] = []
     single = set(range(len(controls)))
     for i, q in itertools.chain(declared, evident):
-        if {i, q} <= single and controls[i].carrier == controls[q].carrier:
+        same_unit = is_frequency(controls[i]) == is_frequency(controls[q])
+        if {i, q} <= single and same_unit and controls[i].carrier == controls[q].carrier:
             groups.append((i, q))
             single -= {i, q}
     return groups + [(column,) for column in single]
 
 
-def _are_quadratures(first: Operator, second: Operator) -> bool:
+def _are_quadratures(first: Operator | None, second: Operator | None) -> bool:
     """Whether the operators are R + R† and cR + (cR)†, for a raising operator R and no real c."""
+    if first is None or second is None:
+        return False
     raising, other = np.tril(first), np.tril(second)
     if not raising.any():
         return False
@@ -133,19 +148,22 @@ def _frame_frequency(members: list[Control], stated: dict[str, float]) -> float 
     carrier = members[0].carrier
     if carrier is not None and carrier.frequency != 0:
         return 0.0  # The carrier is the frequency that the problem states.
-    return 0.0 if all(_is_diagonal(control.operator) for control in members) else None
+    operators = [control.operator for control in members if control.operator is not None]
+    return 0.0 if all(map(_is_diagonal, operators)) else None
 
 
 def _is_diagonal(operator: Operator) -> bool:
     return bool(abs(np.tril(operator, -1)).max() <= _NEGLIGIBLE * abs(operator).max())
 
 
-def _driven_qubit(problem: Problem, operator: Operator) -> int | None:
+def _driven_qubit(problem: Problem, operator: Operator | None) -> int | None:
     """Return the qubit that a drive turns the most, or `None` if it flips none.
 
     Off resonance the angle is bounded by coupling/detuning. So a cross-resonance drive belongs to
     its target qubit, although it couples more strongly to the other one.
     """
+    if operator is None:
+        return None
     couplings = abs(in_subspace(problem, operator)[excited_states(problem), 0])
     if not (couplings > _NEGLIGIBLE * abs(operator).max()).any():
         return None
@@ -159,7 +177,9 @@ def _weights(problem: Problem, members: list[Control], qubit: int | None) -> tup
     Reading them from the operators gives the right axis for a lone σy, and for a pair in any order
     and of either sign.
     """
-    operators = [control.operator for control in members]
+    operators = [control.operator for control in members if control.operator is not None]
+    if not operators:
+        return (1.0, 1j)[: len(members)]
     if len(operators) == 2 and not _are_quadratures(*operators):
         return (1.0, 1j)  # Only the user's `Modulus` says which is which.
     if qubit is not None:

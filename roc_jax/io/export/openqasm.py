@@ -19,11 +19,12 @@ from jaxtyping import Complex, Float
 
 from ...analysis.budget import known_amplitudes
 from ...problem import checks
+from ...problem.amplitude_units import is_frequency
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
 from ...problem.rounding import full_scales
 from ..reading import units
-from .channels import Channel, channels_of
+from .channels import Channel, channels_of, sizes_of
 from .frame_changes import FrameChange, frame_changes
 
 
@@ -40,7 +41,7 @@ def to_openqasm(
 
     The gate holds the pulse, the line's settling time and the virtual Z phases. Each control, or
     I/Q pair, has a port and a waveform in units of its full scale. The ports must play at the
-    stated rate.
+    stated rate. A constant control stays on while the line settles.
 
     Args:
         problem: The problem, which needs a `time_unit`.
@@ -48,8 +49,8 @@ def to_openqasm(
         qubits: The physical qubits, in the order of the target's. By default 0, 1 and so on.
         frequencies_hz: By control name, the frequency of the rotating frame in which that control
             is written, or 0 for one at baseband. One name of an I/Q pair is enough. Without an
-            entry, a control with a carrier is played at that carrier and a diagonal one at 0 Hz.
-            The frequency of any other is an `input` of the program.
+            entry, a control with a carrier is played at that carrier, and one that is diagonal or
+            has no operator at 0 Hz. The frequency of any other is an `input` of the program.
         conjugate: Reverse the sign of Q and of the virtual Z shifts, for a backend on which a
             sample i drives −σy/2. A port that emits Re(w exp(iωt)) does that to a qubit whose state
             1 lies above its state 0.
@@ -84,7 +85,7 @@ def to_openqasm(
 def _physical_qubits(
     problem: Problem, qubits: Sequence[int] | None, changes: list[FrameChange]
 ) -> list[int]:
-    count = max(1, (problem.system.subspace.shape[1] - 1).bit_length())
+    count = len(sizes_of(problem)) or max(1, (problem.system.subspace.shape[1] - 1).bit_length())
     given = range(count) if qubits is None else qubits
     physical = [checks.as_count(qubit, "each of qubits", 0) for qubit in given]
     if not physical:
@@ -134,6 +135,7 @@ class _Program:
     plays: list[str] = dataclasses.field(default_factory=list)
     shifts: list[str] = dataclasses.field(default_factory=list)
 
+    # The frames that must wait while the line settles, and those that play nothing at all.
     playing_frames: list[str] = dataclasses.field(default_factory=list)
     silent_frames: list[str] = dataclasses.field(default_factory=list)
     drive_frames: dict[int, list[str]] = dataclasses.field(default_factory=dict)
@@ -145,20 +147,33 @@ class _Program:
             return 1
         return instrument.samples(self.problem.duration) // self.problem.slices
 
+    @property
+    def settling_slices(self) -> int:
+        problem = self.problem
+        slice_length = problem.duration / problem.slices
+        return round(problem.steps * problem.step / slice_length) - problem.slices
+
     def add_channel(
         self, number: int, channel: Channel, samples: Float[np.ndarray, "samples controls"]
     ) -> None:
         """Declare a port with its frames and its waveform, and play it."""
         names = [self.problem.system.names[column] for column in channel.columns]
         label = f"c{number}_" + re.sub(r"[^A-Za-z0-9]+", "_", "_".join(names))[:40]
+        controls = self.problem.system.controls
+        stays_on = any(controls[column].constant for column in channel.columns)
+        if stays_on:
+            settings = samples[-1] * [control.constant for control in controls]
+            settling_samples = self.settling_slices * self.samples_per_slice
+            samples = np.vstack([samples, np.tile(settings, (settling_samples, 1))])
         envelope = samples[:, channel.columns] @ np.array(channel.weights, complex)
         if self.conjugate:
             envelope = envelope.conj()
         scale = _full_scale(self.problem, channel, envelope)
+        full_scale = f"the plain number {scale!r}"
+        if is_frequency(controls[channel.columns[0]]):
+            full_scale = f"{self._hertz(scale)!r} Hz"
         # A name is printable text, so it cannot end the line of its comment.
-        self.notes.append(
-            f"{label} plays {json.dumps(names)}, and 1.0 stands for {self._hertz(scale)!r} Hz."
-        )
+        self.notes.append(f"{label} plays {json.dumps(names)}, and 1.0 stands for {full_scale}.")
         self._declare("port", f"{label}_port")
 
         if channel.rotates:
@@ -178,7 +193,8 @@ class _Program:
         literals = ", ".join(map(_complex_literal, waveform.tolist()))
         self.calibration.append(f"waveform {label}_wave = {{{literals}}};")
         self.plays += [f"play({frame}, {label}_wave);" for frame in frames]
-        self.playing_frames += frames
+        if not stays_on:
+            self.playing_frames += frames
 
     def _rotating_frames(self, label: str, channel: Channel) -> list[str]:
         """Declare a drive's phase-continuous frame, and return the frames that play its pulse."""
@@ -231,13 +247,12 @@ class _Program:
     def text(self, physical: list[int]) -> str:
         problem = self.problem
         slice_length = problem.duration / problem.slices
-        settling_slices = round(problem.steps * problem.step / slice_length) - problem.slices
 
         gate = [*self.carriers, *self.plays]
         # A frame that plays nothing must still keep time with the others.
         gate += [f"delay[{self._ns(problem.duration)}] {frame};" for frame in self.silent_frames]
-        if settling_slices:
-            settling = self._ns(settling_slices * slice_length)
+        if self.settling_slices:
+            settling = self._ns(self.settling_slices * slice_length)
             gate.append("// The line rings down.")
             gate += [f"delay[{settling}] {f};" for f in self.playing_frames + self.silent_frames]
         gate += self.shifts

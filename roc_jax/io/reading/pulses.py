@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ...problem import checks
+from ...problem.amplitude_units import is_frequency
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
 from ..files import PathLike
@@ -12,6 +13,8 @@ from . import units
 from .table import NumberTable, read_table
 
 _UNNAMED = {"cycles_per_time": 2 * np.pi, "rad_per_time": 1.0}
+# What stands for the unit of an amplitude that is no frequency. The first is the one written.
+_PLAIN_NUMBER = ("number", "1", "")
 # The 2π of a name such as "Ω/2π", which marks an ordinary frequency.
 _TWO_PI = re.compile(r"2\s*\*?\s*(π|pi)")
 # What a column may add to a control's name: "/2π" and punctuation.
@@ -24,13 +27,16 @@ def header_of(problem: Problem) -> list[str]:
     frequency = units.FREQUENCY_UNITS[unit] if unit else "cycles_per_time"
     # An apostrophe keeps a spreadsheet from running a name as a formula.
     names = ("'" * (name.lstrip()[0] in "=+-@") + name for name in problem.system.names)
-    return [f"time_{unit}" if unit else "time", *(f"{name}_{frequency}" for name in names)]
+    labels = (frequency if is_frequency(c) else _PLAIN_NUMBER[0] for c in problem.system.controls)
+    columns = (f"{name}_{label}" for name, label in zip(names, labels, strict=True))
+    return [f"time_{unit}" if unit else "time", *columns]
 
 
 def read_pulse(path: PathLike, problem: Problem) -> Pulse:
     """Read a pulse for a problem, from a table of start times and amplitudes in any units.
 
-    The times must be the problem's own. Nothing is interpolated, and nothing is guessed.
+    The times must be the problem's own. Nothing is interpolated, and nothing is guessed. The
+    column of a control without an operator holds plain numbers, and takes no unit.
 
     Example:
         >>> problem = roc.models.qubit(slices=25)
@@ -51,18 +57,30 @@ def _pulse(table: NumberTable, problem: Problem) -> Pulse:
     expected, unit = header_of(problem), problem.time_unit
     if len(table.header) != len(expected):
         raise ValueError(f"it has the columns {table.header}, but the problem needs {expected}")
-    columns = [units.split_header(cell) for cell in table.header]
+    controls = problem.system.controls
+    # The end of a bare name such as "phi_a" is no unit.
+    bare = {control.name for control in controls if not is_frequency(control)} - {*expected}
+    columns = [(cell, "") if cell in bare else units.split_header(cell) for cell in table.header]
     clock = next((i for i, (_, each) in enumerate(columns) if units.is_time(each)), 0)
+    others = [index for index in range(len(columns)) if index != clock]
+    order = _order([columns[index][0] for index in others], problem.system.names)
+    plain = [others[at] for at, each in zip(order, controls, strict=True) if not is_frequency(each)]
     factors = []
     for index, (cell, (name, given)) in enumerate(zip(table.header, columns, strict=True)):
+        if index in plain:
+            if given.lower() not in _PLAIN_NUMBER:
+                raise ValueError(
+                    f"the column {cell[:40]!r} belongs to a control without an operator, so its "
+                    f"unit cannot be converted: give plain numbers, as in {','.join(expected)}"
+                )
+            factors.append(1.0)
+            continue
         try:
             factors.append(_factor(name, given, unit, index == clock))
         except ValueError as error:
             example = f"as in {','.join(expected)}"
             raise ValueError(f"the column {cell[:40]!r} needs a unit, {example}: {error}") from None
     _check_times(table.values[:, clock], factors[clock], table.lines, problem)
-    others = [index for index in range(len(columns)) if index != clock]
-    order = _order([columns[index][0] for index in others], problem.system.names)
     return Pulse((table.values * factors)[:, others][:, order], problem.duration)
 
 
