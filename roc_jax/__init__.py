@@ -18,6 +18,7 @@ from .cost.objectives import Infidelity, PaperObjective, cost
 from .engines.columns.engine import ColumnEngine
 from .engines.dense.engine import DenseEngine
 from .engines.reference import ReferenceEngine
+from .engines.sparse.engine import SparseEngine
 from .problem.couplings import ControlGain, ControlShift
 from .problem.ensemble import Ensemble
 from .problem.instrument import Instrument
@@ -125,6 +126,7 @@ __all__ = [
     "Result",
     "Sensing",
     "Smooth",
+    "SparseEngine",
     "SpectrumTable",
     "Spline",
     "StateTransfer",

@@ -7,14 +7,18 @@ It solves i ẋ = B x for Van Loan's block matrix B, where x holds only sets of 
 This file makes the plan, in NumPy. `stages.py` runs it.
 """
 
+import functools
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Complex
 
 from ...problem.size import check_memory
-from ...problem.spectra.fit import Fit, fit_exponentials
+from ...problem.spectra.fit import Fit
 from .. import rates
+from ..memories import Unsuited, fit_per_step
 from ..task import AbstractEngine, DrivenOperator, NoiseIntegral, Purpose, Reach, Task
+from . import work
 from .accuracy import choose_scheme, least_substeps
 from .bases import Eigenbases, Eigenvalues, eigenbases_of
 from .operator import DelayedOperator
@@ -27,10 +31,6 @@ from .van_loan import decay_rates, noise_blocks
 _LARGEST_DECAY = 4.0
 
 DecayRates = Complex[np.ndarray, " sets"]
-
-
-class Unsuited(ValueError):
-    """The task has a feature that this engine lacks."""
 
 
 class ColumnEngine(AbstractEngine):
@@ -73,7 +73,8 @@ class ColumnEngine(AbstractEngine):
         bases = eigenbases_of(task)
         fits = []
         for integral in task.integrals:
-            fits.append(_fit_per_step(task, reach, integral))
+            highest_felt = functools.partial(rates.top_frequency, task, reach, integral)
+            fits.append(fit_per_step(task, integral, highest_felt))
             if fits[-1].white:
                 _check_white_noise(task, bases, integral)
         decays = decay_rates(task, fits)
@@ -87,27 +88,6 @@ class ColumnEngine(AbstractEngine):
         needed = _bytes_needed(task, bases, scheme, len(decays), block_substeps)
         check_memory(needed, "the column engine", "Use fewer slices, levels or noises.")
         return _assemble(task, bases, fits, scheme, block_substeps)
-
-
-def _fit_per_step(task: Task, reach: Reach, integral: NoiseIntegral) -> Fit:
-    """Return an integral's correlation as exponentials, with time in steps."""
-    series = integral.spectrum.series()
-    is_slow_series = False
-    if series is not None:
-        _, series_rates = series
-        is_slow_series = bool(abs(series_rates).max() * task.step < 1)
-    if is_slow_series:  # It needs no fit, so the search for the highest frequency can be saved.
-        top_frequency = 1.0
-    else:
-        top_frequency = max(rates.top_frequency(task, reach, integral), 20 / task.steps)
-    fit = fit_exponentials(integral.spectrum, task.steps * task.step, top_frequency / task.step)
-
-    # An exponential far too fast for the system would cost many substeps. It acts as white noise
-    # of the same area, 2a/b.
-    decays = fit.rates * task.step
-    fast = decays.real > max(20 * top_frequency, 400 / task.steps)
-    white = fit.white / task.step + 2 * np.sum(fit.weights[fast] / decays[fast]).real
-    return Fit(fit.weights[~fast], decays[~fast], white, fit.error)
 
 
 def _check_white_noise(task: Task, bases: Eigenbases, integral: NoiseIntegral) -> None:
@@ -143,6 +123,12 @@ def _bytes_needed(
     bases_per_stage = 2 * len(bases.groups)
     for_rotations = 24.0 * task.steps * scheme.stages_per_step * bases_per_stage * sectors * size
     return for_columns + for_rotations
+
+
+def _microseconds(task: Task, bases: Eigenbases, scheme: Scheme, sets: int) -> float:
+    sectors, halves, size, columns = bases.input_columns(task).shape
+    stage = work.of_stage(sectors * halves, size, sets * columns, 2 * len(bases.groups))
+    return task.steps * scheme.stages_per_step * stage
 
 
 def _assemble(
@@ -191,6 +177,7 @@ def _assemble(
         noise_carriers=[[noise_carrier(operator) for operator in each] for each in fixed],
         final_basis=bases.drift_vectors * first_delay_phases,
         to_inputs=np.array([bases.to_inputs[list(sectors)] for sectors in from_sectors]),
+        microseconds=np.array(_microseconds(task, bases, scheme, len(decays))),
         block=block_substeps * scheme.stages_per_substep,
         scheme=scheme,
         errors_of_fits=tuple(fit.error for fit in fits),

@@ -73,6 +73,7 @@ class ColumnPlan(AbstractPlan):
         noise_carriers: The noises' carriers, at the times when they act and at the end.
         final_basis: The drift's eigenvectors, advanced by the delay that is left at the end.
         to_inputs: For U S and each Dₐ S, how the columns of each sector make up the inputs.
+        microseconds: An estimate of a gradient's time.
         block: How many stages the backward pass undoes from one stored copy of the columns.
     """
 
@@ -91,6 +92,7 @@ class ColumnPlan(AbstractPlan):
     noise_carriers: NoiseCarriers
     final_basis: Complex[np.ndarray, "sectors halves d n"]
     to_inputs: Complex[np.ndarray, "taylor_sets sectors columns k"]
+    microseconds: Float[np.ndarray, ""]
     block: int = eqx.field(static=True)
     scheme: Scheme = eqx.field(static=True)
     errors_of_fits: tuple[float, ...] = eqx.field(static=True)

@@ -1,0 +1,209 @@
+"""The fast engine for large sparse Hamiltonians (docs/method.md, "The sparse engine").
+
+This file makes the plan, in NumPy and with sparse matrices alone. `plan.py` runs it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Complex, Float
+
+from ...problem.size import check_memory
+from ...problem.spectra import White
+from ...problem.spectra.fit import Fit
+from .. import legendre
+from ..memories import Unsuited, fit_per_step
+from ..task import AbstractEngine, Purpose, Reach, Task, parents
+from . import chebyshev, work
+from .bands import Banded, Part, banded
+from .matrices import Matrices, energy_bounds, norm_bound, reachable_matrices
+from .plan import SparsePlan
+from .pulse import Checkpoints
+from .substep import Feed, Integral, Substep, Tier
+
+# The error of the final states, if those of all substeps add up.
+_STATE_TOLERANCE = 4e-9
+# The error of Gauss's rule, for a wave at the largest Bohr frequency that is possible.
+_NODE_TOLERANCE = 2e-4
+# A longer substep takes fewer terms per radian, but all its vectors must be kept.
+_LARGEST_ANGLE = 12.0
+# The series divides by the angle, which a Hamiltonian of zeros must survive.
+_SMALLEST_ANGLE = 0.01
+# A decay b makes the vectors grow, and their sum then loses digits. This is b times a substep.
+_LARGEST_DECAY = 2.0
+_MOST_SUBSTEPS = 1e9
+_CHECKPOINT_BYTES = 2e8
+
+
+class SparseEngine(AbstractEngine):
+    """Applies a Chebyshev series in the sparse Hamiltonian to the k computational states.
+
+    Its work grows with the number of the matrices' entries, and with the angle by which a step
+    turns the fastest level. Spectra are fitted by exponentials. It takes no carriers, no
+    cross-spectra, and not the paper's objective.
+
+    Example:
+        A π pulse whose amplitude is off by 2 % rms has the error (0.02 π / 2)².
+
+        >>> problem = roc.models.qubit(slices=25)
+        >>> amplitudes = np.tile([np.pi / problem.duration, 0.0], (25, 1))
+        >>> budget = roc.budget(problem, amplitudes, engine=roc.SparseEngine())
+        >>> print(f"{budget['amplitude']:.2e}")
+        9.87e-04
+    """
+
+    def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> SparsePlan:
+        if task.time_ordered or any(len(integral.sources) > 1 for integral in task.integrals):
+            raise Unsuited("the SparseEngine takes neither cross-spectra nor the paper's objective")
+        if task.fastest_carrier:
+            raise Unsuited("the SparseEngine takes no carriers: use a rotating frame")
+        matrices = reachable_matrices(task, _propagated_sources(task))
+        lowest, highest = energy_bounds(matrices.hamiltonian, reach)
+        centre, radius = (lowest + highest) / 2, (highest - lowest) / 2
+        fits = _fits(task, 2 * radius)
+        sets = _sets(task, fits)
+        series = _series(task, radius, sets.decays)
+        substep = _substep(task, matrices, centre, sets, series)
+
+        inputs = task.inputs[matrices.kept].T
+        inputs = np.stack([inputs.real, inputs.imag])
+        state_bytes = inputs.nbytes * sum(len(tier.feeds) for tier in sets.tiers)
+        checkpoints = _checkpoints(task.steps * series.substeps, state_bytes)
+        needed = state_bytes * (2 * sum(checkpoints) + 8 * series.terms)
+        check_memory(needed, "the sparse engine", "Use fewer states, levels or noises.")
+        norms = np.array([norm_bound(part) for part in matrices.hamiltonian[1:]])
+        time = task.steps * series.substeps * work.of_substep(substep, inputs.size)
+        return SparsePlan(
+            substep=substep,
+            inputs=inputs,
+            reach=reach,
+            substeps=np.array(series.substeps),
+            substeps_per_angle=norms / series.angle,
+            kept=matrices.kept,
+            phase=np.array(np.exp(-1j * centre * task.steps)),
+            microseconds=np.array(time),
+            errors_of_fits=np.array([fit.error for fit in fits]),
+            dimension=len(task.inputs),
+            taylor_sets=sets.taylor_sets,
+            checkpoints=checkpoints,
+        )
+
+
+def _propagated_sources(task: Task) -> set[int]:
+    """Return the sources that feed a set. White noise needs none."""
+    coloured = [each for each in task.integrals if not isinstance(each.spectrum, White)]
+    return set().union(*task.orders, *(integral.sources for integral in coloured))
+
+
+def _fits(task: Task, top_frequency: float) -> list[Fit]:
+    """Return each integral's fit. One that counts what leaks shares that of the whole line."""
+    of_sources: dict[tuple[int, ...], Fit] = {}
+    for integral in task.integrals:
+        if integral.sources not in of_sources:
+            of_sources[integral.sources] = fit_per_step(task, integral, lambda: top_frequency)
+    return [of_sources[integral.sources] for integral in task.integrals]
+
+
+class _Sets(NamedTuple):
+    tiers: tuple[Tier, ...]
+    taylor_sets: tuple[int, ...]
+    integrals: tuple[Integral, ...]
+    decays: Complex[np.ndarray, " second_tier"]
+
+
+def _in_parts(numbers: Complex[np.ndarray, " n"]) -> Float[np.ndarray, "2 n 1 1 1"]:
+    return np.stack([numbers.real, numbers.imag])[..., None, None, None]
+
+
+def _sets(task: Task, fits: list[Fit]) -> _Sets:
+    """Put each order into the tier of its degree, and the memories behind the first orders."""
+    highest = max(map(len, task.orders), default=1)
+    orders = [[each for each in ((), *task.orders) if len(each) == n] for n in range(highest + 1)]
+    feeds = [
+        [
+            tuple(Feed(source, orders[degree - 1].index(lower)) for source, lower in parents(order))
+            for order in of_degree
+        ]
+        for degree, of_degree in enumerate(orders)
+    ]
+    decays = np.zeros(len(feeds[1]), complex)
+    first_memories: dict[int, int] = {}
+    integrals = []
+    for integral, fit in zip(task.integrals, fits, strict=True):
+        (source,), (weights, rates) = integral.sources, fit.conjugate_pairs()
+        if source not in first_memories:
+            first_memories[source] = len(decays)
+            feeds[1] += [(Feed(source, 0),)] * len(rates)
+            decays = np.r_[decays, rates]
+        first = first_memories[source]
+        integrals.append(
+            Integral(_in_parts(2 * weights), np.array(fit.white), source, first, integral.leaked)
+        )
+    tiers = tuple(
+        Tier(_in_parts(decays) if degree == 1 and decays.any() else None, tuple(of_tier))
+        for degree, of_tier in enumerate(feeds)
+        if of_tier
+    )
+    return _Sets(tiers, tuple(map(len, orders[: len(tiers)])), tuple(integrals), decays)
+
+
+class _Series(NamedTuple):
+    substeps: int
+    angle: float
+    terms: int
+    nodes: int
+
+
+def _series(task: Task, radius: float, decays: Complex[np.ndarray, " n"]) -> _Series:
+    """Return how to cut up a step whose energies lie within ±radius."""
+    whole = max(radius + abs(decays).max(initial=0), _SMALLEST_ANGLE)
+    damping = decays.real.max(initial=0)
+    substeps = math.ceil(max(whole / _LARGEST_ANGLE, damping / _LARGEST_DECAY))
+    if task.steps * substeps > _MOST_SUBSTEPS:
+        raise Unsuited(
+            f"a slice turns by up to {whole:.3g} rad, too far for the SparseEngine: check the units"
+        )
+    angle = whole / substeps
+
+    # A decay moves the spectrum off the real axis, where Chebyshev's polynomials grow.
+    corners = (radius + abs(decays.imag) + 1j * decays.real) / whole
+    growth = np.exp(abs(np.arccosh(corners).real).max(initial=0))
+    tolerance = _STATE_TOLERANCE / (task.steps * substeps)
+    # A Taylor coefficient is a derivative of the series, whose error is up to terms²/ρ as large.
+    steepness = chebyshev.terms_needed(angle, tolerance) ** 2 / (whole * task.steps)
+    tolerance /= max(1, steepness) ** max(map(len, task.orders), default=0)
+    terms = chebyshev.terms_needed(angle, tolerance, growth)
+    has_sums = task.integrals or task.averaged
+    nodes = legendre.nodes_for(2 * angle, 1, _NODE_TOLERANCE) if has_sums else 0
+    # The count is even, so that a slightly different problem mostly shares the compiled code.
+    return _Series(substeps, angle, terms + terms % 2, nodes)
+
+
+def _times_minus_i(parts: list[Part]) -> Banded:
+    return banded([part._replace(matrix=-1j * part.matrix) for part in parts])
+
+
+def _substep(
+    task: Task, matrices: Matrices, centre: float, sets: _Sets, series: _Series
+) -> Substep:
+    centring = Part(-centre * scipy.sparse.eye_array(len(matrices.kept), format="csr"))
+    nodes, weights = legendre.gauss(series.nodes) if series.nodes else (np.zeros(0), np.zeros(0))
+    return Substep(
+        hamiltonian=_times_minus_i([*matrices.hamiltonian, centring]),
+        sources=tuple(map(_times_minus_i, matrices.sources)),
+        averaged=tuple(banded([part]) for part in matrices.averaged),
+        tiers=sets.tiers,
+        integrals=sets.integrals,
+        scale=np.array(2 / series.angle),
+        to_end=chebyshev.coefficients(np.array([series.angle]), series.terms)[0],
+        to_nodes=chebyshev.coefficients(series.angle * nodes, series.terms),
+        node_weights=weights,
+    )
+
+
+def _checkpoints(substeps: int, state_bytes: int) -> Checkpoints:
+    """Keep every substep's state if there is room, and else those of the longest segment."""
+    length = min(substeps, max(math.isqrt(substeps), int(_CHECKPOINT_BYTES / state_bytes)))
+    return Checkpoints(segments=max(8, math.ceil(substeps / length)), length=length)

@@ -1,0 +1,104 @@
+"""A task's matrices in sparse form: the states that they reach, and bounds on their energies.
+
+Nothing here forms a dense matrix, so the dimension may be far too large for one.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+from jaxtyping import Bool, Float, Int
+
+from ..task import DrivenOperator, Reach, Task
+from .bands import Part
+
+# An entry this far below a matrix's largest is the rounding error of a zero.
+_NEGLIGIBLE = 1e-15
+_POWER_ITERATIONS = 30
+
+
+class Matrices(NamedTuple):
+    """The task on the `kept` levels alone. The Hamiltonian's first part is the drift."""
+
+    kept: Int[np.ndarray, " n"]
+    hamiltonian: list[Part]
+    sources: list[list[Part]]
+    averaged: list[Part]
+
+
+def _sparse(matrix: Any) -> scipy.sparse.csr_array:
+    matrix = scipy.sparse.csr_array(matrix, dtype=complex, copy=True)
+    floor = _NEGLIGIBLE * abs(matrix.data).max(initial=0)
+    for values in (matrix.data.real, matrix.data.imag):
+        values[abs(values) < floor] = 0
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _parts(operators: Sequence[DrivenOperator]) -> list[Part]:
+    return [Part(_sparse(each.matrix) * each.carrier(0), each.control) for each in operators]
+
+
+def _connected(parts: list[Part], levels: Bool[np.ndarray, " d"]) -> Bool[np.ndarray, " d"]:
+    links = sum(abs(part.matrix) for part in parts)
+    _, labels = scipy.sparse.csgraph.connected_components(links, directed=False)
+    return np.isin(labels, labels[levels])
+
+
+def reachable_matrices(task: Task, propagated: set[int]) -> Matrices:
+    """Drop the levels to which neither the Hamiltonian nor a `propagated` source leads."""
+    controls = [each._replace(control=index) for index, each in enumerate(task.controls)]
+    hamiltonian = _parts([DrivenOperator(task.drift), *controls])
+    sources = [_parts(source) for source in task.sources]
+    moving = [*hamiltonian, *(part for index in propagated for part in sources[index])]
+    reached = _connected(moving, task.inputs.any(axis=1))
+    # Any other source acts once, so the levels where that ends are needed, but not their motion.
+    landed = [abs(part.matrix) @ reached > 0 for source in sources for part in source]
+    kept = np.flatnonzero(np.any([reached, *landed], axis=0))
+    from_reached = scipy.sparse.diags_array(reached[kept].astype(float))
+
+    def restricted(parts: list[Part]) -> list[Part]:
+        return [Part(each.matrix[kept][:, kept] @ from_reached, each.control) for each in parts]
+
+    averaged = _parts([DrivenOperator(each) for each in task.averaged])
+    return Matrices(
+        kept, restricted(hamiltonian), [restricted(each) for each in sources], restricted(averaged)
+    )
+
+
+def norm_bound(part: Part) -> float:
+    """Return Gershgorin's bound on the norm of a Hermitian matrix."""
+    return float(abs(part.matrix).sum(axis=1).max())
+
+
+def energy_bounds(hamiltonian: list[Part], reach: Reach) -> tuple[float, float]:
+    """Return bounds on the eigenvalues, for all angles within reach."""
+    drift, *controls = (part.matrix for part in hamiltonian)
+    middles, spreads = (reach.upper + reach.lower) / 2, (reach.upper - reach.lower) / 2
+    middle = drift + sum(angle * each for angle, each in zip(middles, controls, strict=True))
+    varying = [spread * each for spread, each in zip(spreads, controls, strict=True)]
+
+    # Two quadratures share their entries, and add in squares there.
+    real = sum(abs(each.real) for each in (middle, *varying))
+    imaginary = sum(abs(each.imag) for each in (middle, *varying))
+    largest = (real.power(2) + imaginary.power(2)).sqrt()
+    couplings = largest - scipy.sparse.diags_array(largest.diagonal())
+    energies, shifts = middle.diagonal().real, sum(abs(each.diagonal()) for each in varying)
+    return -_top(shifts - energies, couplings), _top(shifts + energies, couplings)
+
+
+def _top(diagonal: Float[np.ndarray, " n"], couplings: scipy.sparse.csr_array) -> float:
+    """Bound the top eigenvalue of any matrix whose entries are at most as large as these.
+
+    Gershgorin's bound holds for any positive weights of the levels. Power iteration improves them.
+    """
+    weights, best = np.ones(len(diagonal)), np.inf
+    lift = 0.1 * couplings.sum(axis=1).max() - diagonal.min()
+    for _ in range(_POWER_ITERATIONS):
+        product = diagonal * weights + couplings @ weights
+        best = min(best, (product / weights).max())
+        weights = product + lift * weights
+        weights = (weights / (weights.max() or 1)).clip(1e-100)
+    return float(best)
