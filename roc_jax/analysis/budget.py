@@ -17,6 +17,7 @@ from ..problem import checks
 from ..problem.ensemble import members_of
 from ..problem.problem import Problem, amplitudes_of
 from ..problem.pulse import Pulse
+from ..problem.size import stays_sparse
 from ..problem.targets import Observable
 from .display import TextTable
 from .profile import Profile
@@ -210,6 +211,8 @@ def _fit_errors(problem: Problem, lowered: Lowered, plan: AbstractPlan) -> dict[
             errors[noise.name] = error
         if error > _LARGEST_FIT_ERROR:
             advice = "The DenseEngine needs no fit."
+            if stays_sparse(problem.system.dimension):
+                advice = "Take the figure of verify."
             warnings.warn(
                 f"Exponentials fit {noise.name!r} only to {error:.1%}. {advice}", stacklevel=3
             )

@@ -18,6 +18,7 @@ from ..problem import checks
 from ..problem.noise import HigherOrder, Static
 from ..problem.problem import Problem, amplitudes_of
 from ..problem.pulse import Pulse
+from ..problem.size import require_dense
 
 
 @jax.jit
@@ -54,6 +55,7 @@ def derivative(
         15.9
     """
     amplitudes = amplitudes_of(problem, pulse)
+    require_dense(problem.system.dimension, "derivative, which returns a d×d matrix,")
     static = {noise.name: noise for noise in problem.noise if isinstance(noise, Static)}
     checks.check_known(noises, static, "derivative", "Static noise")
 

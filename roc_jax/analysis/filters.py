@@ -16,7 +16,7 @@ from ..problem import checks
 from ..problem.couplings import Coupling
 from ..problem.problem import Problem
 from ..problem.pulse import Pulse
-from ..problem.size import check_memory
+from ..problem.size import check_memory, require_dense, stays_sparse
 from ..problem.spectra.covariance import legendre_transform
 from ..problem.targets import Observable
 from .budget import known_amplitudes
@@ -42,11 +42,12 @@ def _obstacle(problem: Problem) -> str | None:
 
 
 def has_filter_function(problem: Problem) -> bool:
-    """Tell whether the problem's noises have filter functions, which need a pure final state."""
-    return _obstacle(problem) is None
+    """Tell whether the problem's noises have filter functions: they need pure states, and U(t)."""
+    return _obstacle(problem) is None and not stays_sparse(problem.system.dimension)
 
 
 def _coupling_of(problem: Problem, noise: str) -> Coupling:
+    require_dense(problem.system.dimension, "filter_function", "See the budget's lines.")
     if obstacle := _obstacle(problem):
         raise ValueError(
             f"{obstacle} has no filter function, since its error is not that of a pure state: see "

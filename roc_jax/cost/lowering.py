@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..engines.task import DrivenOperator, NoiseIntegral, Order, Reach, Source, Task
+from ..problem.matrices import Matrix, norm_of, zero_like
 from ..problem.mixture import mixture_inputs
 from ..problem.noise import Correlated, Forbidden, HigherOrder, Joint, Lindblad, Static
 from ..problem.problem import Problem
@@ -19,7 +20,7 @@ from ..problem.spectra import White
 from ..problem.targets import Sensing
 from .drive import Drive, Points
 from .measuring import is_measured, measurements_of
-from .operators import Operators, norm_of
+from .operators import Operators
 
 # The names of some static noises, sorted, each once for every power.
 Monomial = tuple[str, ...]
@@ -95,7 +96,7 @@ class _Sources:
 
     def add(self, sums: list[list[DrivenOperator]]) -> range:
         """Add sources that share one size, and return their indices."""
-        nothing = DrivenOperator(0 * self.problem.system.drift)  # A noise that acts on nothing.
+        nothing = DrivenOperator(zero_like(self.problem.system.drift))  # For an empty sum.
         sums = [one or [nothing] for one in sums]
         size = self.problem.steps * max(norm_of(each.matrix) for one in sums for each in one)
         first = len(self.sources)
@@ -189,7 +190,7 @@ def lower(problem: Problem, view: View = View.COST) -> Lowered:
 
     integrals: list[NoiseIntegral] = []
     integral_weights: list[float] = []
-    averaged: list[np.ndarray] = []
+    averaged: list[Matrix] = []
     recipes: list[Recipe] = []
     unit_sizes: list[float] = []
     expansions: list[dict[Order, float]] = []
@@ -239,7 +240,7 @@ def lower(problem: Problem, view: View = View.COST) -> Lowered:
     task = Task(
         drift=system.drift * problem.step,
         controls=tuple(operators.controls),
-        inputs=np.eye(system.dimension, dtype=complex),
+        inputs=np.eye(system.dimension, dtype=complex) if on_all_states else system.subspace,
         steps=problem.steps,
         step=problem.step,
         sources=tuple(sources.sources),

@@ -13,6 +13,7 @@ from ..engines.task import AbstractEngine
 from ..problem import checks
 from ..problem.noise import Forbidden, HigherOrder, Static
 from ..problem.problem import Problem, amplitudes_of
+from ..problem.size import require_dense
 from .lowering import View, powers, repeats, static_factors
 from .measuring import is_measured
 from .planning import Evolution, evolutions_for, lowered_of
@@ -177,6 +178,7 @@ class PaperObjective(AbstractObjective):
 
 
 def _refuse_beyond_the_paper(problem: Problem) -> None:
+    require_dense(problem.system.dimension, "the PaperObjective", "Use Infidelity.")
     features = {
         "jumps, or an Observable of mixed states": is_measured(problem),
         "Forbidden levels": any(isinstance(noise, Forbidden) for noise in problem.noise),

@@ -9,6 +9,7 @@ import numpy as np
 from ..engines.task import DrivenOperator, Reach
 from ..problem.couplings import ControlGain, Coupling, OnControls
 from ..problem.ensemble import members_of
+from ..problem.matrices import Matrix, norm_of, zero_like
 from ..problem.problem import Problem
 from ..problem.system import Carrier
 from ..problem.term import Term, digest_of
@@ -17,10 +18,6 @@ from .ranges import felt_range, member_changes, played_range, probes_of
 
 # A function's range is only sampled, and a staircase overshoots a jump by up to an eighth.
 _MARGIN_OF_A_FUNCTION = 0.15
-
-
-def norm_of(matrix: np.ndarray) -> float:
-    return float(np.linalg.norm(matrix, 2)) or 1.0
 
 
 class _Column(NamedTuple):
@@ -37,7 +34,7 @@ class _Function(NamedTuple):
     """A part of the Hamiltonian whose coefficient holds a user's function."""
 
     coefficient: Coefficient
-    matrix: np.ndarray
+    matrix: Matrix
 
 
 class Operators:
@@ -79,7 +76,7 @@ class Operators:
     # ---- The Hamiltonian.
 
     def _add(
-        self, coefficient: Coefficient, matrix: np.ndarray, carrier: Carrier | None = None
+        self, coefficient: Coefficient, matrix: Matrix, carrier: Carrier | None = None
     ) -> DrivenOperator:
         """Add coefficient · carrier · matrix to the Hamiltonian."""
         norm = norm_of(matrix)
@@ -97,7 +94,7 @@ class Operators:
         return UsersFunction(digest, term.function, owner)
 
     def _driven(
-        self, matrix: np.ndarray, carrier: Carrier | None, column: int | None
+        self, matrix: Matrix, carrier: Carrier | None, column: int | None
     ) -> DrivenOperator:
         if carrier is None or not self.running_carriers:
             return DrivenOperator(matrix, column)
@@ -111,7 +108,8 @@ class Operators:
             highest = (1 + 2 * _MARGIN_OF_A_FUNCTION) * max(-lowest, highest)
             lowest = -highest
         self.columns.append(_Column(coefficient, scale, carrier, lowest, highest))
-        self.controls.append(DrivenOperator(0 * self.problem.system.drift, len(self.controls)))
+        nothing = zero_like(self.problem.system.drift)
+        self.controls.append(DrivenOperator(nothing, len(self.controls)))
         return len(self.columns) - 1
 
     def _extremes(self, coefficient: Coefficient) -> np.ndarray:
@@ -140,7 +138,7 @@ class Operators:
     # ---- What is not in the Hamiltonian, but follows the pulse or the time.
 
     def _envelope(
-        self, coefficient: Coefficient, matrix: np.ndarray, carrier: Carrier | None = None
+        self, coefficient: Coefficient, matrix: Matrix, carrier: Carrier | None = None
     ) -> list[DrivenOperator]:
         """Return coefficient · matrix per step, with a column of its own that stays within ±1."""
         largest = abs(self._extremes(coefficient)).max()
@@ -149,7 +147,7 @@ class Operators:
         column = self._column(coefficient, 1 / largest, carrier)
         return [DrivenOperator(largest * self.problem.step * matrix, column)]
 
-    def _fixed(self, matrix: np.ndarray, carrier: Carrier | None) -> list[DrivenOperator]:
+    def _fixed(self, matrix: Matrix, carrier: Carrier | None) -> list[DrivenOperator]:
         if carrier is None or self.running_carriers:
             return [self._driven(self.problem.step * matrix, carrier, None)]
         return self._envelope(Coefficient(), matrix, carrier)
@@ -176,7 +174,7 @@ class Operators:
                 function = self._function_of(operator, owner)
                 coefficient = Coefficient(function=function, expanded=changes)
                 return self._envelope(coefficient, operator.operator)
-            return [] if changes else self._fixed(np.asarray(operator), carrier)
+            return [] if changes else self._fixed(operator, carrier)
 
         found = self._linear_controls(changes[0]) if len(changes) == 1 else []
         for coefficient, matrix in self._functions:

@@ -14,10 +14,12 @@ from jaxtyping import Array
 
 from ..engines.choice import FastEngine
 from ..engines.measurement import Figures, Measurement, figures_of_states
+from ..engines.sparse.engine import SparseEngine
 from ..engines.task import AbstractEngine, AbstractPlan, Order, Outcome, Purpose, Reach
 from ..problem import checks
 from ..problem.grid import Amplitudes
 from ..problem.problem import Problem
+from ..problem.size import require_dense
 from ..problem.structure import Structure
 from .drive import Drive
 from .lowering import Lowered, View, lower
@@ -143,6 +145,9 @@ def evolution_of(
     """Return the evolution for the usual amplitudes, or for `wider` times as large ones."""
     engine = FastEngine() if engine is None else engine
     checks.as_instance(engine, AbstractEngine, "engine", "an engine such as ReferenceEngine()")
+    if not isinstance(engine, FastEngine | SparseEngine):
+        what = f"the {type(engine).__name__}"
+        require_dense(problem.system.dimension, what, "Leave the engine at its default.")
     return _evolution(Structure(problem), view, engine, purpose, wider)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Complex, Float
 
 from ..engines import legendre
 from ..engines.task import DrivenOperator, Purpose, Task
-from ..problem.size import MAX_SLICES
+from ..problem.size import MAX_SLICES, require_dense
 from .drive import Drive, Points, Staircase
 
 # Errors of the final state, summed over the steps as if none cancelled. In a search the error
@@ -148,6 +148,11 @@ def resolved(task: Task, drive: Drive, probes: Points, purpose: Purpose, wider: 
     jumps = _jumps_in_time(drive, held, task.steps, task.step)
     if jumps is None:
         return drive
+    require_dense(
+        task.drift.shape[0],
+        "a Term that changes within a slice",
+        "Let its function depend on the controls alone, or change only at the slices' edges.",
+    )
 
     def heights(substeps: int) -> np.ndarray:
         return _heights(drive, held, _staircase(jumps, task.step, substeps))

@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Complex, Float, Shaped
+from jaxtyping import Complex, Float
 
-from .size import check_dimension
+from .matrices import Matrix, canonical
+from .size import MAX_DIMENSION, check_dimension, check_sparse_size, stays_sparse
 
 
 class Fixed:
-    """A read-only array that compares by content, so that it can be a static field.
+    """A read-only array or sparse matrix that compares by content, and so can be a static field.
 
     Operators are static because the engines plan around their values (symmetries, norms, tables),
     also when the problem is an argument of a jitted function.
@@ -23,10 +24,18 @@ class Fixed:
     __slots__ = ("_digest", "array")
 
     def __init__(self, array: Any) -> None:
-        self.array: np.ndarray = np.array(array, order="C")
-        self.array.flags.writeable = False
-        content = hashlib.sha256((self.array + 0).tobytes()).hexdigest()  # + 0 turns -0.0 into 0.0
-        self._digest = (self.array.shape, self.array.dtype.str, content)
+        if scipy.sparse.issparse(array):
+            array = canonical(array)
+            parts = [array.data, array.indices, array.indptr]
+        else:
+            array = np.array(array, order="C")
+            parts = [array]
+        self.array: np.ndarray = array
+        content = hashlib.sha256()
+        for part in parts:
+            part.flags.writeable = False
+            content.update((part + 0).tobytes())  # + 0 turns -0.0 into 0.0
+        self._digest = (array.shape, array.dtype.str, content.hexdigest())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Fixed) and self._digest == other._digest
@@ -51,7 +60,8 @@ def as_array(value: Any, what: str) -> Complex[np.ndarray, "..."]:
             "jit, grad and vmap: only amplitudes, weights and noise strengths may be traced."
         )
     if scipy.sparse.issparse(value) or hasattr(value, "full"):
-        check_dimension(min(value.shape), what)
+        if len(value.shape) > 1:
+            check_dimension(min(value.shape), what)
         value = value.full() if hasattr(value, "full") else value.toarray()
     elif len(getattr(value, "shape", ())) == 2 and value.shape[0] == value.shape[1]:
         check_dimension(value.shape[0], what)
@@ -84,16 +94,44 @@ def as_square(value: Any, what: str) -> Complex[np.ndarray, "d d"]:
     return matrix
 
 
+def as_operator(value: Any, what: str) -> Matrix:
+    """Convert to a square matrix, which stays sparse if it is too large to be dense."""
+    shape = getattr(value, "shape", ())
+    if len(shape) != 2 or not stays_sparse(min(shape)):
+        return as_square(value, what)
+    if hasattr(value, "full"):  # QuTiP 4 holds a SciPy matrix itself.
+        value = value.data_as(copy=False) if hasattr(value, "data_as") else value.data
+    if shape[0] != shape[1]:
+        raise ValueError(f"{what} must be a square matrix, got shape {shape}")
+    if not scipy.sparse.issparse(value):
+        advice = f"As a SciPy sparse matrix or a sparse Qobj, it may have up to {MAX_DIMENSION:,}."
+        check_dimension(shape[0], f"{what}, which is dense,", advice)
+    check_sparse_size(shape[0], value.nnz, what)
+    matrix = canonical(value)
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"{what} must be finite, but it holds NaN or infinity")
+    return matrix
+
+
 def _tolerance(value: Any) -> float:
     """Allow data that came in single precision its own rounding."""
     return 1e-5 if str(getattr(value, "dtype", "")) in ("float32", "complex64") else 1e-9
 
 
 def as_hermitian(value: Any, what: str) -> Complex[np.ndarray, "d d"]:
-    """Convert to a Hermitian matrix. The test is relative, so it holds in any unit."""
-    matrix = as_square(value, what)
+    """Convert to a dense Hermitian matrix."""
+    return _hermitian_part(as_square(value, what), _tolerance(value), what)
+
+
+def as_hermitian_operator(value: Any, what: str) -> Matrix:
+    """Convert to a Hermitian matrix, which stays sparse if it is too large to be dense."""
+    return _hermitian_part(as_operator(value, what), _tolerance(value), what)
+
+
+def _hermitian_part(matrix: Matrix, tolerance: float, what: str) -> Matrix:
+    """Refuse any other part beyond rounding. The test is relative, so it holds in any unit."""
     defect = abs(matrix - matrix.conj().T).max()
-    if defect > _tolerance(value) * abs(matrix).max():
+    if defect > tolerance * abs(matrix).max():
         raise ValueError(f"{what} must be Hermitian, but differs from its adjoint by {defect:.3g}")
     return (matrix + matrix.conj().T) / 2
 
@@ -189,7 +227,7 @@ def check_known(names: Iterable[str], known: Iterable[str], what: str, kind: str
             raise ValueError(f"{what} names the unknown {kind} {name!r}; known are {known}")
 
 
-def check_shape(matrix: Shaped[np.ndarray, "..."], dimension: int, what: str) -> None:
+def check_shape(matrix: Matrix, dimension: int, what: str) -> None:
     """Refuse an operator of another size than the drift."""
     if matrix.shape != (dimension, dimension):
         raise ValueError(

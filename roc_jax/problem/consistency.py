@@ -33,9 +33,7 @@ def check_noise(noises: tuple[AbstractNoise, ...], system: System) -> None:
             if isinstance(operator, OnControls):
                 checks.check_known(operator.controls, system.names, owner, "control")
                 continue
-            checks.check_shape(
-                np.asarray(coupling.matrix), system.dimension, f"the operator of {owner}"
-            )
+            checks.check_shape(coupling.matrix, system.dimension, f"the operator of {owner}")
             if isinstance(operator, Term):
                 check_function(operator.function, system.names, owner)
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from .checks import Fixed
 
@@ -25,7 +26,7 @@ def content_of(part: Any) -> Hashable:
     if dataclasses.is_dataclass(part) and not isinstance(part, type):
         fields = (getattr(part, field.name) for field in dataclasses.fields(part))
         return type(part), tuple(map(content_of, fields))
-    if isinstance(part, np.ndarray | jax.Array):
+    if isinstance(part, np.ndarray | jax.Array | scipy.sparse.sparray):
         return Fixed(part)
     if isinstance(part, tuple | list):
         return tuple(map(content_of, part))

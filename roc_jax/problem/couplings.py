@@ -3,11 +3,10 @@
 from typing import Any
 
 import equinox as eqx
-import numpy as np
-from jaxtyping import Complex
 
 from . import checks
 from .checks import Fixed
+from .matrices import Matrix
 from .system import Carrier, as_carrier
 from .term import Term, hermitian_term
 
@@ -62,11 +61,11 @@ class Coupling(eqx.Module):
     carrier: Carrier | None
 
     @property
-    def operator(self) -> Complex[np.ndarray, "d d"] | Term | ControlGain | ControlShift:
+    def operator(self) -> Matrix | Term | ControlGain | ControlShift:
         return self._operator.array if isinstance(self._operator, Fixed) else self._operator
 
     @property
-    def matrix(self) -> Complex[np.ndarray, "d d"] | None:
+    def matrix(self) -> Matrix | None:
         """The matrix, also of a `Term`. A change of the controls has none."""
         operator = self.operator
         if isinstance(operator, OnControls):
@@ -78,7 +77,8 @@ def as_coupling(operator: Any, carrier: Any, owner: str) -> Coupling:
     """Check a Hermitian operator and its carrier, or what stands for one."""
     carrier = as_carrier(carrier, owner)
     if not isinstance(operator, Term | OnControls):
-        return Coupling(Fixed(checks.as_hermitian(operator, f"the operator of {owner}")), carrier)
+        matrix = checks.as_hermitian_operator(operator, f"the operator of {owner}")
+        return Coupling(Fixed(matrix), carrier)
     if isinstance(operator, Term):
         if carrier is not None:
             raise ValueError(f"{owner} is a Term: put its carrier into the term's function")

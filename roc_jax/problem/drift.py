@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Complex
 
 from . import checks
+from .matrices import Matrix
+from .size import stays_sparse
 
 _LIOUVILLIAN = (
     "drift must be Hermitian, but it is a Liouvillian: give its Hamiltonian as the drift, and its "
@@ -23,7 +25,7 @@ _TIME_DEPENDENT = (
 )
 
 
-def as_drift(drift: Any) -> Complex[np.ndarray, "d d"]:
+def as_drift(drift: Any) -> Matrix:
     if getattr(drift, "issuper", False):
         raise ValueError(_LIOUVILLIAN)
     is_operator = hasattr(
@@ -31,10 +33,12 @@ def as_drift(drift: Any) -> Complex[np.ndarray, "d d"]:
     )  # A `Qobj` can be called too, but a `QobjEvo` has no `full`.
     if (callable(drift) and not is_operator) or _is_qutip_list(drift):
         raise TypeError(_TIME_DEPENDENT)
-    matrix = checks.as_square(drift, "drift")
+    matrix = checks.as_operator(drift, "drift")
     try:
-        return checks.as_hermitian(drift, "drift")
+        return checks.as_hermitian_operator(drift, "drift")
     except ValueError:
+        if stays_sparse(matrix.shape[0]):  # The advice below is to use jumps, which it refuses.
+            raise
         if _keeps_the_trace(matrix):
             raise ValueError(_LIOUVILLIAN) from None
         rates = np.linalg.eigvalsh(1j * (matrix - matrix.conj().T))

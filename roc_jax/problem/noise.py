@@ -8,12 +8,13 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from . import checks
 from .checks import Fixed
 from .couplings import ControlGain, ControlShift, Coupling, as_coupling
 from .levels import as_levels, counting
+from .matrices import Matrix, is_positive
 from .spectra import AbstractSpectrum
 from .spectra.measured import SpectrumTable
 from .system import Carrier
@@ -39,7 +40,7 @@ class AbstractSingleNoise(AbstractNoise):
         return (self._coupling,)
 
     @property
-    def operator(self) -> Complex[np.ndarray, "d d"] | Term | ControlGain | ControlShift:
+    def operator(self) -> Matrix | Term | ControlGain | ControlShift:
         return self._coupling.operator
 
     @property
@@ -222,7 +223,7 @@ class Joint(AbstractNoise):
     @property
     def operators(
         self,
-    ) -> tuple[Complex[np.ndarray, "d d"] | Term | ControlGain | ControlShift, ...]:
+    ) -> tuple[Matrix | Term | ControlGain | ControlShift, ...]:
         return tuple(coupling.operator for coupling in self._couplings)
 
     @property
@@ -264,7 +265,7 @@ class Lindblad(AbstractSingleNoise):
         if callable(rate):
             operator, rate = Term(operator, _RootOf(rate)), 1.0
         if not isinstance(operator, Term):
-            operator = Fixed(checks.as_square(operator, f"the operator of noise {name!r}"))
+            operator = Fixed(checks.as_operator(operator, f"the operator of noise {name!r}"))
         self._coupling = Coupling(operator, None)
         self.rate = checks.as_strength(rate, f"the rate of noise {name!r}")
 
@@ -306,7 +307,7 @@ class Forbidden(AbstractNoise):
         self._levels = as_levels(levels, f"the levels of {name!r}")
         if self.levels.ndim == 1:
             checks.check_unique(map(str, self.levels), f"the levels of {name!r}")
-        elif np.linalg.eigvalsh(self.levels)[0] < -1e-9 * abs(self.levels).max():
+        elif not is_positive(self.levels):
             raise ValueError(f"the levels of {name!r} must be indices, or a positive matrix")
         self.weight = checks.as_strength(weight, f"the weight of {name!r}")
 
@@ -318,6 +319,6 @@ class Forbidden(AbstractNoise):
     def couplings(self) -> tuple[Coupling, ...]:
         return ()
 
-    def operator(self, dimension: int) -> Complex[np.ndarray, "d d"]:
+    def operator(self, dimension: int) -> Matrix:
         """Return the operator that counts the levels."""
         return counting(self.levels, dimension, f"the list of levels of {self.name!r}")

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from . import checks
 from .checks import Fixed
@@ -25,11 +25,13 @@ from .instrument import Instrument
 from .levels import as_levels, counting
 from .limits import AbstractLimit, Modulus, ZeroArea, ZeroEnds
 from .line import Line
+from .matrices import Matrix
 from .noise import AbstractNoise, HigherOrder, Static
 from .proposal import AbstractProposal as AbstractProposal
 from .pulse import Pulse
 from .shapes import AbstractShape, Steps
 from .size import MAX_SLICES, check_size
+from .sparse_limits import check_sparse_problem
 from .system import System
 from .targets import AbstractTarget, Sensing
 
@@ -66,7 +68,7 @@ class Truncation(eqx.Module):
     def top(self) -> np.ndarray:
         return self._top.array
 
-    def operator(self, dimension: int) -> Complex[np.ndarray, "d d"]:
+    def operator(self, dimension: int) -> Matrix:
         """Return `top` as an operator."""
         return counting(self.top, dimension, "the top of truncation")
 
@@ -156,6 +158,7 @@ class Problem(eqx.Module):
         what = "slices" if self.line is None else "slices, with the line's oversample and settle,"
         check_size(self.steps, MAX_SLICES, what, self.steps * bytes_per_step)
         check_members(count_members(self.noise), self.steps * bytes_per_step)
+        check_sparse_problem(system, self.target, self.noise)
         check_target(self.target, system, self.count_mixture)
         if isinstance(self.target, Sensing) and self.target.best_response(self.duration) < 1e-300:
             raise ValueError("the signal's carrier is zero at all times")

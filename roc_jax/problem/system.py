@@ -10,7 +10,8 @@ from jaxtyping import Complex, Float
 from . import checks
 from .checks import Fixed
 from .drift import as_drift
-from .size import MAX_CONTROLS, check_size
+from .matrices import Matrix
+from .size import MAX_CONTROLS, check_size, check_states
 from .term import Term, check_function, hermitian_term
 
 
@@ -81,7 +82,9 @@ class Control(eqx.Module):
         owner = f"control {name!r}"
         self._operator = None
         if operator is not None:
-            self._operator = Fixed(checks.as_hermitian(operator, f"the operator of {owner}"))
+            self._operator = Fixed(
+                checks.as_hermitian_operator(operator, f"the operator of {owner}")
+            )
         elif carrier is not None:
             raise ValueError(f"{owner} has no operator: put its carrier into the term's function")
         self.bounds = _as_bounds(bounds, f"the bounds of {owner}")
@@ -89,7 +92,7 @@ class Control(eqx.Module):
         self.constant = checks.as_instance(constant, bool, "constant", "True or False")
 
     @property
-    def operator(self) -> Complex[np.ndarray, "d d"] | None:
+    def operator(self) -> Matrix | None:
         return None if self._operator is None else self._operator.array
 
 
@@ -108,9 +111,13 @@ def _as_bounds(bounds: Any, what: str) -> tuple[float, float] | None:
 def as_states(subspace: Any, dimension: int, what: str) -> Complex[np.ndarray, "d k"]:
     """Convert `None`, indices, a list of kets or a matrix of states to orthonormal columns."""
     if subspace is None:
+        check_states(dimension, dimension, what)
         return np.eye(dimension, dtype=complex)
     if isinstance(subspace, Sequence) and subspace and hasattr(subspace[0], "full"):
+        check_states(dimension, len(subspace), what)
         subspace = np.hstack([checks.as_array(ket, what) for ket in subspace])
+    if len(getattr(subspace, "shape", ())) == 2:  # Before a sparse matrix of states is filled in.
+        check_states(dimension, subspace.shape[1], what)
     array = checks.as_array(subspace, what)
     if array.ndim == 1:
         indices = array.real.astype(int)
@@ -119,11 +126,15 @@ def as_states(subspace: Any, dimension: int, what: str) -> Complex[np.ndarray, "
             raise ValueError(
                 f"{what} must list different indices from 0 to {dimension - 1}, got {subspace!r}"
             )
-        return np.eye(dimension, dtype=complex)[:, indices]
+        check_states(dimension, len(indices), what)
+        states = np.zeros((dimension, len(indices)), complex)
+        states[indices, np.arange(len(indices))] = 1
+        return states
     if array.ndim != 2 or len(array) != dimension:
         raise ValueError(
             f"{what} must be indices or a matrix of shape ({dimension}, k), got shape {array.shape}"
         )
+    check_states(dimension, array.shape[1], what)
     return checks.as_isometry(subspace, what, "have orthonormal columns")
 
 
@@ -138,7 +149,8 @@ class System(eqx.Module):
     outside of it is the goal of all members.
 
     Args:
-        drift: A Hermitian d×d matrix: an array, a sparse matrix or a `qutip.Qobj`.
+        drift: A Hermitian d×d matrix: an array, a sparse matrix or a `qutip.Qobj`. Above d = 4096
+            all operators must be sparse, and are kept as `scipy.sparse.csr_array`s.
         controls: The `Control`s, in the order of a pulse's columns.
         subspace: The computational states. By default they are all states.
         mixture: Pairs (probability, subspace).
@@ -171,7 +183,7 @@ class System(eqx.Module):
         jumps: Sequence[Any] = (),
     ) -> None:
         self._drift = Fixed(as_drift(drift))
-        dimension = len(self._drift.array)
+        dimension = self.dimension
         self.controls = checks.as_tuple(controls, Control, "controls", "Control")
         count = len(self.controls)
         if not count:
@@ -194,7 +206,7 @@ class System(eqx.Module):
                 )
 
     @property
-    def jumps(self) -> tuple[Complex[np.ndarray, "d d"] | Term, ...]:
+    def jumps(self) -> tuple[Matrix | Term, ...]:
         return tuple(jump.array if isinstance(jump, Fixed) else jump for jump in self._jumps)
 
     @property
@@ -203,7 +215,7 @@ class System(eqx.Module):
         return tuple(index for index, control in enumerate(self.controls) if control.constant)
 
     @property
-    def drift(self) -> Complex[np.ndarray, "d d"]:
+    def drift(self) -> Matrix:
         return self._drift.array
 
     @property
@@ -218,7 +230,7 @@ class System(eqx.Module):
     @property
     def dimension(self) -> int:
         """The number of levels, d."""
-        return len(self.drift)
+        return self.drift.shape[0]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -268,7 +280,7 @@ def _as_jumps(jumps: Any, dimension: int, names: tuple[str, ...]) -> tuple[Fixed
             check_function(jump.function, names, what)
         elif callable(jump) and not hasattr(jump, "full"):
             raise TypeError(f"{what} depends on time: give it as Term(operator, lambda u, t: ...)")
-        matrix = jump.operator if isinstance(jump, Term) else checks.as_square(jump, what)
+        matrix = jump.operator if isinstance(jump, Term) else checks.as_operator(jump, what)
         checks.check_shape(matrix, dimension, what)
         checked.append(jump if isinstance(jump, Term) else Fixed(matrix))
     return tuple(checked)

@@ -7,11 +7,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from . import checks
 from .checks import Fixed
 from .content import code_digest
+from .matrices import Matrix
 
 Function = Callable[[Mapping[str, Array], Array], Any]
 
@@ -42,19 +43,21 @@ class Term(eqx.Module):
     function: Function = eqx.field(static=True)
 
     def __init__(self, operator: Any, function: Function) -> None:
-        self._operator = Fixed(checks.as_square(operator, "the operator of a Term"))
+        self._operator = Fixed(checks.as_operator(operator, "the operator of a Term"))
         self.function = checks.as_instance(
             function, Callable, "the function of a Term", "a function of (u, t)"
         )
 
     @property
-    def operator(self) -> Complex[np.ndarray, "d d"]:
+    def operator(self) -> Matrix:
         return self._operator.array
 
 
 def hermitian_term(term: Term, what: str) -> Term:
     """Check that a term can be a part of a Hamiltonian."""
-    return Term(checks.as_hermitian(term.operator, f"the operator of {what}"), term.function)
+    return Term(
+        checks.as_hermitian_operator(term.operator, f"the operator of {what}"), term.function
+    )
 
 
 def evaluate(

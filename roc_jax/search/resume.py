@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from ..problem.checks import Fixed
 from ..problem.problem import Problem, grid_of
@@ -100,6 +101,10 @@ def _described(value: Any) -> Any:
     """Return plain JSON that tells a value from others. An array is summed up in a few numbers."""
     if isinstance(value, Fixed):
         value = value.array
+    if scipy.sparse.issparse(value):
+        # Its action on a state without any symmetry shows every entry, and where that lies.
+        phases = np.sqrt(7.0) * (np.arange(1, value.shape[1] + 1) ** 2 % 1_000_003)
+        return ["sparse", *_summary(value @ np.exp(1j * phases))]
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return _described(value.item()) if value.ndim == 0 else _summary(np.asarray(value))
     if dataclasses.is_dataclass(value):

@@ -45,7 +45,7 @@ CASES = [
     (lambda: roc.models.transmon_cz(coupling_noise_khz=-1), "coupling_noise_khz"),
     (lambda: roc.models.ion_ms(lamb_dicke=[0.1] * 3), "lamb_dicke"),
     (lambda: qubit(slices=10**9), "past the limit of 100,000.*GB"),
-    (lambda: roc.System(scipy.sparse.eye_array(10**6), DRIVES), "past the limit of 4,096.*GB"),
+    (lambda: roc.System(scipy.sparse.eye_array(10**6), DRIVES), "past the limit of 100,000.*GB"),
     (lambda: roc.models.ion_ms(levels=[900, 900]), "past the limit of 4,096.*GB"),
     (lambda: roc.optimize(qubit(), starts=10**9), "past the limit.*GB"),
     (lambda: roc.verify(qubit(), ZERO, samples=10**12), "past the limit.*GB"),

@@ -157,4 +157,4 @@ def _levels_that_count(problem: Problem, goals: States | None) -> Bool[np.ndarra
         read.append(goals.reshape(system.dimension, -1))
     elif isinstance(target, AbstractGate):
         read += [system.subspace, *(states for _, states in system.mixture)]
-    return np.any([matrix.any(axis=1) for matrix in read], axis=0)
+    return np.any([abs(matrix).sum(axis=1) > 0 for matrix in read], axis=0)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Complex, Float
 
+from ...problem.size import stays_sparse
 from .equation import Equation
 
 # Applies an operator, as it is at one of some nodes, to states.
@@ -119,6 +120,8 @@ class _SparseSum:
     def in_frame(
         self, weights: Complex[np.ndarray, "nodes matrices"], turns: Complex[np.ndarray, "nodes d"]
     ) -> AtNodes:
+        if stays_sparse(self._matrix.shape[0]):
+            return self._turning_the_states(weights, turns)
         entries = weights @ self._entries
         entries *= turns[:, self._rows]
         entries *= turns.conj()[:, self._matrix.indices]
@@ -126,6 +129,20 @@ class _SparseSum:
         def apply(node: int, states: np.ndarray) -> np.ndarray:
             self._matrix.data = entries[node]
             return applied(self._matrix, states)
+
+        return apply
+
+    def _turning_the_states(
+        self, weights: Complex[np.ndarray, "nodes matrices"], turns: Complex[np.ndarray, "nodes d"]
+    ) -> AtNodes:
+        """Put the phases on the states, of which a large system has fewer entries than its sum."""
+        is_held = (weights == weights[0]).all()
+        held = weights[0] @ self._entries
+
+        def apply(node: int, states: np.ndarray) -> np.ndarray:
+            self._matrix.data = held if is_held else weights[node] @ self._entries
+            phases = turns[node].reshape(-1, *[1] * (states.ndim - 1))
+            return phases * applied(self._matrix, phases.conj() * states)
 
         return apply
 

@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from ...problem.couplings import Coupling
 from ...problem.noise import Correlated, Joint, Lindblad, Static
 from ...problem.problem import Problem
+from ...problem.size import stays_sparse
 from ...problem.spectra import AbstractSpectrum, White
 from . import sampling
 from .channels import Kets, channel_for
@@ -46,6 +47,7 @@ def experiment_for(
     countable = few and not fluctuating
     # A density matrix takes the work of about d · k kets.
     affordable = countable and len(possible) * corners * quiet.inputs[..., 0].size <= 2 * samples
+    affordable = affordable and not stays_sparse(problem.system.dimension)
     joins_jumps = problem.system.jumps or affordable or _only_lose(problem, amplitudes, quiet)
     exact, unravelled = (lindblads, []) if joins_jumps else ([], lindblads)
 

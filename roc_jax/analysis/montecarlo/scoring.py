@@ -15,7 +15,7 @@ from ...problem.ensemble import Members, members_of
 from ...problem.mixture import mixture_goals, mixture_inputs
 from ...problem.noise import Forbidden
 from ...problem.problem import Problem
-from ...problem.size import check_memory
+from ...problem.size import BYTES_PER_STATE_ENTRY, check_memory
 from ...problem.targets import AbstractGate, Observable, Sensing
 from ...problem.targets.virtual_z import best_phases
 from .channels import AbstractChannel, Kets, channel_for
@@ -178,7 +178,10 @@ def quiet_run(
     mixed = problem.system.mixture if mixture else ()
     start_weights = np.array([float(not mixed), *(weight for weight, _ in mixed)])
     start_of, member_of = np.indices((len(start_weights), len(members.weights))).reshape(2, -1)
-    inputs = member_inputs(problem)[..., start_of]
+    of_starts = member_inputs(problem)
+    memory = BYTES_PER_STATE_ENTRY * of_starts[..., 0].size * len(start_of)
+    check_memory(memory, f"the states of {len(start_of):,} members", "Use fewer values.")
+    inputs = of_starts[..., start_of]
     equation = Equation(problem, amplitudes, Shots(members.values[member_of]))
 
     goal = _known_goal(problem) if goal is None else goal

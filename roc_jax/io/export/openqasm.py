@@ -23,6 +23,7 @@ from ...problem.amplitude_units import is_frequency
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
 from ...problem.rounding import full_scales
+from ...problem.size import require_dense
 from ..reading import units
 from .channels import Channel, channels_of, sizes_of
 from .frame_changes import FrameChange, frame_changes
@@ -65,6 +66,8 @@ def to_openqasm(
         True
     """
     amplitudes = np.asarray(known_amplitudes(problem, pulse))
+    what = "to_openqasm, which reads the ports and frames off the operators,"
+    require_dense(problem.system.dimension, what, "Use write_pulse.")
     if problem.time_unit is None:
         raise ValueError("OpenPulse needs real times: give the problem a time_unit")
     checks.as_instance(conjugate, bool, "conjugate", "True or False")

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ...analysis.budget import known_amplitudes
 from ...analysis.montecarlo.equation import Equation, Points, Shots, Signal
@@ -12,6 +13,7 @@ from ...problem.ensemble import Ensemble
 from ...problem.noise import Static
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
+from ...problem.size import stays_sparse
 
 # Times are rounded, so each step begins this share early, and the last one ends as much late.
 _SLACK = 1e-9
@@ -60,6 +62,8 @@ def to_qutip(
     coefficients = _Coefficients(equation)
 
     def operator(matrix: Any) -> Any:
+        if stays_sparse(system.dimension):
+            return qutip.Qobj(scipy.sparse.csr_matrix(matrix, copy=True), dims=[sizes, sizes])
         return qutip.Qobj(matrix.toarray(), dims=[sizes, sizes])
 
     def coefficient(index: int) -> Any:
@@ -73,7 +77,7 @@ def to_qutip(
         return qutip.coefficient(np.r_[0, coefficients.held[:, index], 0], tlist=edges, order=0)
 
     # The first part is the drift, which stays on outside of the pulse.
-    terms = [qutip.Qobj(system.drift, dims=[sizes, sizes])]
+    terms = [operator(scipy.sparse.csr_array(system.drift))]
     for index, part in enumerate(equation.parts[1:], 1):
         if not part.dissipative:
             terms.append([operator(part.matrix), coefficient(index)])

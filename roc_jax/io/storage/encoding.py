@@ -4,6 +4,7 @@ import inspect
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from ...problem import (
     couplings,
@@ -64,10 +65,21 @@ def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         names = (parameter.name for parameter in _parameters(type(value)))
         arguments = {name: encode(getattr(value, name), arrays) for name in names}
         return {"class": type(value).__name__, "arguments": arguments}
+    if isinstance(value, scipy.sparse.csr_array):
+        parts = ("shape", "data", "indices", "indptr")
+        return {"sparse": {name: encode(getattr(value, name), arrays) for name in parts}}
     if not hasattr(value, "shape"):
         raise TypeError(f"a {type(value).__name__} cannot be stored")
     arrays[name := f"array{len(arrays)}"] = np.asarray(value)
     return {"array": name}
+
+
+def _sparse(
+    shape: list[int], data: np.ndarray, indices: np.ndarray, indptr: np.ndarray
+) -> scipy.sparse.csr_array:
+    matrix = scipy.sparse.csr_array((data, indices, indptr), shape=tuple(shape))
+    matrix.check_format(full_check=True)  # SciPy's compiled loops trust the indices.
+    return matrix
 
 
 def decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -80,6 +92,8 @@ def decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return float(value["float"])
     if "array" in value:
         return arrays[value["array"]]
+    if "sparse" in value:
+        return _sparse(**{name: decode(each, arrays) for name, each in value["sparse"].items()})
     if "items" in value:
         return {key: decode(each, arrays) for key, each in value["items"]}
     kind = _CLASSES[value["class"]]
