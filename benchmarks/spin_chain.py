@@ -15,7 +15,7 @@ import scipy.sparse
 
 import roc_jax as roc
 
-SLICES = 24
+SLICES = 12
 
 
 def on_spin(operator: list[list[float]], site: int, spins: int) -> scipy.sparse.csr_array:
@@ -25,19 +25,19 @@ def on_spin(operator: list[list[float]], site: int, spins: int) -> scipy.sparse.
 
 
 def chain(spins: int) -> roc.Problem:
-    """Return an XY chain that is steered at its two ends, and by a transverse field on all."""
+    """Return an XY chain that is steered by its end bonds, a tilt and a field on a middle spin."""
     lowering = [on_spin([[0, 1], [0, 0]], site, spins) for site in range(spins)]
     excited = [each.T @ each for each in lowering]
     hops = [lowering[site].T @ lowering[site + 1] for site in range(spins - 1)]
     bonds = [hop + hop.T for hop in hops]
-    transverse = sum(each + each.T for each in lowering) / 2
+    transverse = (lowering[spins // 2] + lowering[spins // 2].T) / 2
     places = np.linspace(-0.5, 0.5, spins)
     tilt = sum(place * each for place, each in zip(places, excited, strict=True))
 
     controls = [
-        roc.Control("first bond", bonds[0], bounds=(-1.5, 1.5)),
-        roc.Control("last bond", bonds[-1], bounds=(-1.5, 1.5)),
-        roc.Control("tilt", tilt, bounds=(-1, 1)),
+        roc.Control("first bond", bonds[0], bounds=(-1.2, 1.2)),
+        roc.Control("last bond", bonds[-1], bounds=(-1.2, 1.2)),
+        roc.Control("tilt", tilt, bounds=(-0.5, 0.5)),
         roc.Control("transverse", transverse, bounds=(-0.1, 0.1)),
     ]
     first_excited, last_excited = 2 ** (spins - 1), 1
@@ -45,11 +45,11 @@ def chain(spins: int) -> roc.Problem:
         roc.System(sum(bonds[1:-1]), controls, subspace=[first_excited, last_excited]),
         roc.StateTransfer([1, 0], [0, 1]),
         noise=[
-            roc.Static("gradient", tilt, rms=0.03),
-            roc.Static("hopping", sum(bonds[1:-1]), rms=0.02),
-            roc.Static("stray field", transverse, rms=0.005),
+            roc.Static("gradient", tilt, rms=0.05),
+            roc.Static("end bonds", roc.ControlGain("first bond", "last bond"), rms=0.05),
+            roc.Static("stray field", transverse, rms=0.05),
         ],
-        duration=float(spins),
+        duration=0.5 * spins + 3,
         slices=SLICES,
     )
 
@@ -71,7 +71,7 @@ def time_gradient(problem: roc.Problem, amplitudes: np.ndarray) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--spins", type=int, default=14, help="the length of the chain, 4 to 16")
-    parser.add_argument("--iterations", type=int, default=40, help="gradients in each search")
+    parser.add_argument("--iterations", type=int, default=20, help="gradients in each search")
     options = parser.parse_args()
     if not 4 <= options.spins <= 16:
         parser.error("--spins must be from 4 to 16")
@@ -80,11 +80,12 @@ def main() -> None:
     print(f"{options.spins} spins, dimension {problem.system.dimension:,}", flush=True)
     initial = np.tile([0.6, 0.6, 0.0, 0.01], (SLICES, 1))
     time_gradient(problem, initial)
+    print(f"peak memory so far: {peak_gigabytes():.2f} GB", flush=True)
 
     plain = roc.optimize(problem.replace(noise=[]), initial=initial, iterations=options.iterations)
     plain_check = roc.verify(problem, plain.pulse)
     print(f"checked infidelity, searched without noise: {plain_check.infidelity:.3e}", flush=True)
-    robust = roc.optimize(problem, initial=plain.pulse, iterations=options.iterations)
+    robust = roc.optimize(problem, initial=initial, iterations=options.iterations)
     print(f"checked infidelity, searched with noise:    {robust.check.infidelity:.3e}")
     print(robust.budget)
     print(f"peak memory: {peak_gigabytes():.2f} GB")

@@ -96,8 +96,8 @@ def as_square(value: Any, what: str) -> Complex[np.ndarray, "d d"]:
 
 def as_operator(value: Any, what: str) -> Matrix:
     """Convert to a square matrix, which stays sparse if it is too large to be dense."""
-    shape = getattr(value, "shape", ())
-    if len(shape) != 2 or not stays_sparse(min(shape)):
+    shape: tuple[int, ...] = getattr(value, "shape", ())
+    if len(shape) != 2 or not stays_sparse(max(shape)):
         return as_square(value, what)
     if hasattr(value, "full"):  # QuTiP 4 holds a SciPy matrix itself.
         value = value.data_as(copy=False) if hasattr(value, "data_as") else value.data
