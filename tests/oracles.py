@@ -127,9 +127,12 @@ def assert_gradient(function, amplitudes, scale=1.0, tolerance=1e-6):
     value, gradient = function(amplitudes)
     assert np.isfinite(value)
     for direction in np.random.default_rng(1).normal(size=(3, *amplitudes.shape)) * scale:
-        plus, minus = (function(amplitudes + h * direction)[0] for h in (1e-5, -1e-5))
         size = np.linalg.norm(gradient) * np.linalg.norm(direction)
-        assert abs((plus - minus) / 2e-5 - np.sum(gradient * direction)) < tolerance * size + 1e-10
+        # Where the function is flat, a short difference holds nothing but its rounding errors.
+        step = 1e-5 if size > 1e-7 else 1e-2
+        plus, minus = (function(amplitudes + h * direction)[0] for h in (step, -step))
+        slope = (plus - minus) / (2 * step)
+        assert abs(slope - np.sum(gradient * direction)) < tolerance * size + 1e-10
 
 
 # ---- Any problem: every target, noise and line.
@@ -177,6 +180,13 @@ def behind_the_line(problem, amplitudes):
         # Nothing arrives before it is sent, so a Gaussian's early tail (3e-5 of it) is cut off.
         arrived = np.vectorize(means.get)(lags.clip(-1)) - means[-1]
         felt.append(arrived @ sizes)
+    for column, control in enumerate(problem.system.controls):
+        if control.constant:  # It passes unchanged, and stays on while the line settles.
+            felt[column] = np.pad(
+                amplitudes[:, column].repeat(line.oversample),
+                (0, line.oversample * settling_slices),
+                mode="edge",
+            )
     bare = roc.Problem(
         problem.system, problem.target, problem.noise, duration=steps * step, slices=steps
     )
@@ -302,6 +312,27 @@ def table_correlation(table, lags):
     return total if values.ndim == 3 else total[:, None, None]
 
 
+def covariance_on_grid(noise, cell, count):
+    """Return ⟨εₐ(t₁) ε_b(t₂)⟩ on a grid of cells, with a row for each pair (a, t₁)."""
+    lags = cell * np.arange(count)
+    spectrum = roc.White(noise.rate) if isinstance(noise, roc.Lindblad) else noise.spectrum
+    if isinstance(spectrum, roc.White):
+        by_lag = (spectrum.level / cell * (lags == 0))[:, None, None]
+    elif isinstance(spectrum, roc.SpectrumTable):
+        by_lag = table_correlation(spectrum, lags)
+    else:
+        by_lag = correlation_of(spectrum)(lags)[:, None, None]
+    if getattr(noise, "correlation", None) is not None:
+        by_lag = by_lag * noise.correlation
+    sources = range(by_lag.shape[1])
+    return np.block(
+        [
+            [scipy.linalg.toeplitz(by_lag[:, a, b], by_lag[:, b, a]) for b in sources]
+            for a in sources
+        ]
+    )
+
+
 class Line(NamedTuple):
     """A line of the budget, the part of it that leaks, and its size if nothing were to cancel."""
 
@@ -311,7 +342,9 @@ class Line(NamedTuple):
 
 
 class BruteForceBudget:
-    """Every line of any problem's budget."""
+    """Every line of a budget, for a problem without terms, ensembles or jumps."""
+
+    weights, is_signed = np.ones(1), False
 
     def __init__(self, problem, amplitudes, cells):
         self.top = problem.truncation and problem.truncation.top
@@ -356,7 +389,8 @@ class BruteForceBudget:
 
     def _fluctuating(self, noise):
         fine, inputs, k = self.fine, self.inputs, self.inputs.shape[1]
-        couplings, covariance = noise.couplings, self._covariance(noise)
+        couplings = noise.couplings
+        covariance = covariance_on_grid(noise, fine.cell, len(fine.times))
         acted = np.array([fine.operator(c.operator, c.carrier) @ inputs for c in couplings])
         global_phase = np.einsum("ij,atij->at", inputs.conj(), acted)[..., None, None] / k
 
@@ -369,24 +403,4 @@ class BruteForceBudget:
             infidelity=double_integral(acted - global_phase * inputs),
             leakage=double_integral(acted - inputs @ inputs.conj().T @ acted),
             uncancelled=abs(covariance).mean() * sum(areas) ** 2,
-        )
-
-    def _covariance(self, noise):
-        """Return ⟨εₐ(t₁) ε_b(t₂)⟩ on the fine grid, with a row for each pair (a, t₁)."""
-        lags = self.fine.lags[:, 0]
-        spectrum = roc.White(noise.rate) if isinstance(noise, roc.Lindblad) else noise.spectrum
-        if isinstance(spectrum, roc.White):
-            by_lag = (spectrum.level / self.fine.cell * (lags == 0))[:, None, None]
-        elif isinstance(spectrum, roc.SpectrumTable):
-            by_lag = table_correlation(spectrum, lags)
-        else:
-            by_lag = correlation_of(spectrum)(lags)[:, None, None]
-        if getattr(noise, "correlation", None) is not None:
-            by_lag = by_lag * noise.correlation
-        sources = range(by_lag.shape[1])
-        return np.block(
-            [
-                [scipy.linalg.toeplitz(by_lag[:, a, b], by_lag[:, b, a]) for b in sources]
-                for a in sources
-            ]
         )

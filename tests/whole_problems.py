@@ -36,7 +36,7 @@ class WholeProblem:
 
     def __str__(self):
         problem, system = self.problem, self.problem.system
-        noises = [_kinds(noise, getattr(noise, "spectrum", None)) for noise in problem.noise]
+        noises = [_kind_of_noise(noise) for noise in problem.noise]
         carriers = sum(control.carrier is not None for control in system.controls)
         extras = _kinds(*problem.limits, problem.line, problem.instrument, problem.truncation)
         return (
@@ -44,8 +44,16 @@ class WholeProblem:
             f"{system.subspace.shape[1]} of {system.dimension} states, {problem.slices} slices, "
             f"{len(system.controls)} controls ({carriers} with a carrier), "
             f"{_kinds(problem.target)}, {_kinds(problem.shape)}, noise {noises}, with [{extras}], "
-            f"search options {list(self.search_options)}"
+            f"search options {list(self.search_options)}, {len(system.terms)} terms, "
+            f"jumps [{_kinds(*system.jumps)}], constant {system.constant_columns}, "
+            f"mixture of {len(system.mixture)} (counted: {problem.count_mixture})"
         )
+
+
+def _kind_of_noise(noise):
+    operators = [each.operator for each in noise.couplings]
+    special = [each for each in operators if not isinstance(each, np.ndarray)]
+    return _kinds(noise, getattr(noise, "spectrum", None), *special)
 
 
 def _kinds(*parts):
@@ -80,7 +88,10 @@ class Dice:
 
 @dataclass(frozen=True)
 class Setting:
-    """What all features must agree on. `held` is the number of computational states."""
+    """What all features must agree on. `held` is the number of computational states.
+
+    With `has_sink`, no Hamiltonian touches the last level, so that what falls into it is lost.
+    """
 
     dimension: int
     held: int
@@ -88,6 +99,7 @@ class Setting:
     slices: int
     slice_length: float
     has_carriers: bool
+    has_sink: bool = False
 
     @property
     def duration(self):
@@ -162,7 +174,11 @@ def draw_search_options(dice, problem, engine):
 
 def draw_operator(dice, setting, structure=None):
     """Return a Hermitian operator of norm one or less, by default in the setting's structure."""
-    size, structure = setting.dimension, structure or setting.structure
+    operator = draw_structured(dice, setting.dimension, structure or setting.structure)
+    return np.pad(operator[:-1, :-1], (0, 1)) if setting.has_sink else operator
+
+
+def draw_structured(dice, size, structure):
     if dice.chance(0.08):
         return dice.one_of(0.0, 1.0) * np.eye(size)
     matrix, levels = hermitian(dice.rng, size), np.arange(size)
