@@ -189,7 +189,8 @@ class Drive(eqx.Module):
     def at(self, points: Points, xp: Any) -> Float[Any, "... columns"]:
         """Return the angles per step at some points."""
         columns = [coefficient_values(each, self.names, points, xp) for each in self.coefficients]
-        angles = xp.stack(columns, axis=-1) * self.scales
+        # Scaled before they are stacked, so that XLA can hand an engine the columns as they are.
+        angles = xp.stack([each * self.scales[n] for n, each in enumerate(columns)], axis=-1)
         if self.carriers is None:
             return angles
         frequencies, phases = self.carriers

@@ -8,6 +8,7 @@ so all but the global phase is a unit quaternion. One loop over the steps multip
 members of an ensemble at once, and the processor's vectors run over the members.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -23,9 +24,21 @@ _PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1,
 # The power series below lose a factor exp(2r) of their accuracy, so larger steps go elsewhere.
 _LARGEST_ANGLE = 3.0
 
-Vector = Float[Array, "3 members"]
-Quaternion = Float[Array, "4 members"]
-Fields = Float[Array, "steps 3 members"]
+# Components are arrays of their own. Stacking them would cost XLA more than the arithmetic does.
+Component = Float[Array, "*steps members"]
+
+
+class _Vector(NamedTuple):
+    x: Component
+    y: Component
+    z: Component
+
+
+class _Quaternion(NamedTuple):
+    """The rotation q₀ − i q · σ."""
+
+    scalar: Component
+    vector: _Vector
 
 
 class _Series(NamedTuple):
@@ -36,64 +49,74 @@ class _Series(NamedTuple):
     axial: Float[np.ndarray, " terms"]  # (1 − sin(2r)/2r)/r²
 
 
-def _summed(series: Float[Array, " terms"], squared: Array) -> Array:
-    total = series[0]
+def _summed(series: Float[np.ndarray, " terms"], squared: Array) -> Array:
+    total = jnp.asarray(series[0])
     for index in range(1, len(series)):  # Horner's rule, unrolled so that it is one kernel.
         total = total * squared + series[index]
     return total
 
 
-def _dot(a: Vector, b: Vector) -> Float[Array, " members"]:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+def _dot(a: _Vector, b: _Vector) -> Component:
+    return a.x * b.x + a.y * b.y + a.z * b.z
 
 
-def _cross(a: Vector, b: Vector) -> Vector:
-    return jnp.stack(
-        [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
-    )
+def _cross(a: _Vector, b: _Vector) -> _Vector:
+    return _Vector(a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x)
+
+
+def _combined(*parts: tuple[Array | float, _Vector]) -> _Vector:
+    """Return Σ factor · vector."""
+    scaled = [[factor * component for component in vector] for factor, vector in parts]
+    return _Vector(*(functools.reduce(jnp.add, each) for each in zip(*scaled, strict=True)))
 
 
 @jax.custom_vjp
-def _rotation(series: _Series, fields: Fields) -> Quaternion:
-    """Return the quaternion (q₀, q) of the product of all steps, which is q₀ − i q · σ."""
+def _rotation(series: _Series, fields: _Vector) -> _Quaternion:
+    """Return the product of all steps. `fields` holds the h of each step and member."""
 
-    def advance(total: Quaternion, field: Vector) -> tuple[Quaternion, None]:
+    def advance(total: _Quaternion, field: _Vector) -> tuple[_Quaternion, None]:
         squared = _dot(field, field)
-        cosine, axis = _summed(series.cosine, squared), _summed(series.sinc, squared) * field
-        scalar, vector = total[0], total[1:]
-        new_scalar = cosine * scalar - _dot(axis, vector)
-        new_vector = cosine * vector + scalar * axis + _cross(axis, vector)
-        return jnp.concatenate([new_scalar[None], new_vector]), None
+        cosine, sinc = _summed(series.cosine, squared), _summed(series.sinc, squared)
+        scalar = cosine * total.scalar - sinc * _dot(field, total.vector)
+        across = _cross(field, total.vector)
+        vector = _combined((cosine, total.vector), (sinc * total.scalar, field), (sinc, across))
+        return _Quaternion(scalar, vector), None
 
-    identity = jnp.zeros((4, fields.shape[-1]), fields.dtype).at[0].set(1)
-    return jax.lax.scan(advance, identity, fields)[0]
+    zero = jnp.zeros_like(fields.x[0])
+    return jax.lax.scan(advance, _Quaternion(zero + 1, _Vector(zero, zero, zero)), fields)[0]
 
 
-def _rotation_forward(series: _Series, fields: Fields) -> tuple[Quaternion, tuple]:
-    total = _rotation.fun(series, differentiable_once(fields))
+def _rotation_forward(series: _Series, fields: _Vector) -> tuple[_Quaternion, tuple]:
+    total = _rotation.fun(series, jax.tree.map(differentiable_once, fields))
     return total, (series, fields, total)
 
 
-def _rotation_backward(saved: tuple, cotangent: Quaternion) -> tuple[None, Fields]:
+def _rotation_backward(saved: tuple, cotangent: _Quaternion) -> tuple[None, _Vector]:
     """Carry a torque τ back through the steps. JAX would store several arrays for each of them.
 
     Any change of a rotation is a small further rotation ω, which changes the cost by τ · ω. A
-    change δh of a step's field gives ω = (sin 2r / 2r) δh + (sin r / r)² h × δh + axial · (h · δh)
-    h.
+    change δh of a step's field gives ω = (sin 2r / 2r) δh + (sin r / r)² h × δh + axial (h · δh) h.
     """
     series, fields, total = saved
 
-    def retreat(torque: Vector, field: Vector) -> tuple[Vector, Vector]:
+    def retreat(torque: _Vector, field: _Vector) -> tuple[_Vector, _Vector]:
         squared = _dot(field, field)
         cosine, sinc, axial = (_summed(each, squared) for each in series)
-        across, along = _cross(field, torque), _dot(field, torque) * field
-        slope = cosine * sinc * torque - sinc**2 * across + axial * along
+        across, along = _cross(field, torque), _dot(field, torque)
+        slope = _combined((cosine * sinc, torque), (-(sinc**2), across), (axial * along, field))
         # The same torque, as it was before this step turned it.
-        earlier = torque - 2 * cosine * sinc * across + 2 * sinc**2 * (along - squared * torque)
+        earlier = _combined(
+            (1 - 2 * sinc**2 * squared, torque),
+            (-2 * cosine * sinc, across),
+            (2 * sinc**2 * along, field),
+        )
         return earlier, slope
 
-    scalar, vector = total[0], total[1:]
-    at_end = scalar * cotangent[1:] - cotangent[0] * vector - _cross(cotangent[1:], vector)
+    at_end = _combined(
+        (total.scalar, cotangent.vector),
+        (-cotangent.scalar, total.vector),
+        (1.0, _cross(total.vector, cotangent.vector)),
+    )
     return None, jax.lax.scan(retreat, at_end, fields, reverse=True)[1]
 
 
@@ -116,10 +139,11 @@ class SpinPlan(AbstractPlan):
     def evolve_members(self, angles: Float[Array, "members steps controls"]) -> Outcome:
         members, steps, _ = angles.shape
         components = [jnp.full((steps, members), value) for value in self.drift]
-        for control, axes in enumerate(self.acts_on):
-            for axis in axes:
-                components[axis] += self.controls[control, axis] * angles[..., control].T
-        quaternion = _rotation(self.series, jnp.stack(components[1:], axis=1))
+        for control, column in enumerate(jnp.unstack(angles, axis=-1)):
+            for axis in self.acts_on[control]:
+                components[axis] += self.controls[control, axis] * column.T
+        rotation = _rotation(self.series, _Vector(*components[1:]))
+        quaternion = jnp.stack([rotation.scalar, *rotation.vector])
 
         units = (_PAULI * np.array([1, -1j, -1j, -1j])[:, None, None]).astype(self.inputs.dtype)
         phase = jnp.exp(-1j * components[0].sum(0))

@@ -3,6 +3,7 @@
 import importlib.metadata
 import platform
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -88,8 +89,11 @@ class Result:
         return self.status in ("reached", "converged", "iterations")
 
     @property
-    def virtual_z(self) -> dict[int, float]:
-        """For each qubit whose Z phase is free, the θ of diag(1, exp(iθ)) after the pulse."""
+    def virtual_z(self) -> dict[int, Any]:
+        """For each qubit whose Z phase is free, the θ of diag(1, exp(iθ)) after the pulse.
+
+        A qudit has a tuple, with the angle of each of its levels from 1 up.
+        """
         return self.check.virtual_z if self.check else virtual_z_phases(self.problem, self.pulse)
 
     def _headline(self) -> TextTable:
