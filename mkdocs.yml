@@ -22,6 +22,11 @@ nav:
       - checking.md
       - files.md
       - pitfalls.md
+  - Examples:
+      - examples/nmr.md
+      - examples/nv.md
+      - examples/singlet-triplet.md
+      - examples/reset.md
   - Results:
       - applications.md
       - paper.md

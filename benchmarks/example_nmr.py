@@ -63,13 +63,14 @@ def search(task: Task) -> roc.Result:
     coarse = broadband(task, offsets=34).replace(slices=task.slices // COARSENING)
     if task.swept:  # From random starts the inversion ends near a mean of 0.993.
         coarse = at_full_power(coarse).replace(proposal=Sweeps())
-    rough = roc.optimize(coarse, starts=16, iterations=500, halving=roc.Halving(first=120))
-    return polish(task, rough.pulse.amplitudes)
-
-
-def polish(task: Task, rough: np.ndarray) -> roc.Result:
-    initial = np.repeat(RABI * rough / np.hypot(*rough.T)[:, None], COARSENING, axis=0)
-    return roc.optimize(at_full_power(broadband(task)), initial=initial, iterations=200)
+        rough = roc.optimize(coarse, starts=16, iterations=500, halving=roc.Halving(first=120))
+        initial = np.repeat(rough.pulse.amplitudes, COARSENING, axis=0)
+        return roc.optimize(at_full_power(broadband(task)), initial=initial, iterations=200)
+    patient, halving = roc.Stop(gain=1e-4), roc.Halving(first=125)
+    rough = roc.optimize(coarse, starts=32, seed=1, iterations=1000, halving=halving, stop=patient)
+    # Just inside the limit, where the modulus still has a gradient.
+    initial = 0.99 * np.repeat(rough.pulse.amplitudes, COARSENING, axis=0)
+    return roc.optimize(broadband(task), initial=initial, iterations=800, stop=patient)
 
 
 def at_full_power(problem: roc.Problem) -> roc.Problem:

@@ -27,7 +27,7 @@ FORBIDDEN = {
     "io.storage": ["io.export", "io.report"],
     "io.export": ["io.storage", "io.report"],
 }
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.DOTALL)
 
 

@@ -130,7 +130,7 @@ def test_worst_case_with_free_phases_has_its_gradient():
 
 
 def test_worst_case_search_trades_the_mean_for_the_worst():
-    noise = [roc.Ensemble.uniform("offset", Z / 2, -0.6, 0.6, 7)]
+    noise = [roc.Ensemble("offset", Z / 2, np.linspace(-0.6, 0.6, 7), [1, 4, 9, 12, 9, 4, 1])]
     problem = qubit(target=roc.StateTransfer([1, 0], [0, 1]), noise=noise, duration=7.0, slices=14)
     mean = roc.optimize(problem, starts=4)
     worst = roc.optimize(problem, initial=mean.pulse, objective=roc.Infidelity(worst_case=True))
