@@ -29,7 +29,7 @@ docs: .venv/docs
 	$(BIN)/mkdocs build --strict
 
 benchmarks: .venv/benchmark
-	for name in gradients peers time_to_quality scaling efficiency; do \
+	for name in gradients every_device peers time_to_quality scaling efficiency; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; \
 	done
 

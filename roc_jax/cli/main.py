@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from ..io.reading.parameters import MODELS
 from ..search.result import versions
 from . import commands
+from .cache import use_persistent_cache
 from .optimize import run_optimize
 
 
@@ -92,6 +93,7 @@ def _warn(message: Any, *_: Any, **__: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, 1 for a failure, 2 for bad arguments, or 128 + a signal."""
     options = _parser().parse_args(arguments)
+    use_persistent_cache()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

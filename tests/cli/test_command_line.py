@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import subprocess
+import sys
 import time
 
 import numpy as np
@@ -105,3 +106,15 @@ def test_search_goes_on_while_a_spreadsheet_holds_its_pulse(device, result, monk
     assert "pulse-1.csv" in capsys.readouterr().err
     written = roc.read_pulse("run/pulse-1.csv", result.problem)
     np.testing.assert_allclose(written.amplitudes, result.pulse.amplitudes, rtol=1e-14)
+
+
+def test_compiled_code_is_kept_in_the_users_cache(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+    program = (
+        "import jax, roc_jax.cli\n"
+        "roc_jax.cli.main(['starter', 'qubit'])\n"
+        "print(jax.config.values['jax_compilation_cache_dir'])"
+    )
+    command = [sys.executable, "-c", program]
+    output = subprocess.check_output(command, env=environment | {"XDG_CACHE_HOME": str(tmp_path)})
+    assert output.decode().splitlines()[-1] == str(tmp_path / "roc-jax")

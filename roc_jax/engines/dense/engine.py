@@ -209,8 +209,9 @@ def _white_source(task: Task, blocks: "_Blocks", integral: NoiseIntegral) -> Whi
 def _check_moments(task: Task, layout: _Layout, counts: "_MomentCounts") -> None:
     if max(counts.per_source, default=0) > _MOST_MOMENTS:
         raise ValueError(
-            f"the state turns by up to {layout.largest_gap:.3g} rad in one slice, too fast to follow "
-            "a noise within it: use more slices, or check the units of the drift and the amplitudes"
+            f"the state turns by up to {layout.largest_gap:.3g} rad in one slice, too fast to "
+            "follow a noise within it: use more slices, or check the units of the drift and the "
+            "amplitudes"
         )
     needed = layout.stack_bytes(task) * (10 + 5 * sum(counts.per_source))
     check_memory(needed, "the dense engine", "Use fewer slices.")

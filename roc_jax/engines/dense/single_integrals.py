@@ -103,7 +103,7 @@ class SingleIntegrals(eqx.Module):
     def _traces(
         self, elements: Several, frame: Eigenframe, density: Array, phases: Array
     ) -> Complex[Array, "steps sources nodes"]:
-        """Return Tr(ρ E) at the nodes. The phases factorise, so that the sum over j is a product."""
+        """Return Tr(ρ E) at the nodes. The phases factorise, so one of its sums is a product."""
 
         def at_nodes(density: Array, elements: Array, phases: Array) -> Array:
             half_summed = from_right(elements * density[:, :, :, None], phases)
