@@ -22,10 +22,8 @@ def fit_per_step(task: Task, integral: NoiseIntegral, highest_felt: Callable[[],
     if series is not None:
         _, series_rates = series
         is_slow_series = bool(abs(series_rates).max() * task.step < 1)
-    if is_slow_series:  # It needs no fit, so the search for the highest frequency can be saved.
-        top_frequency = 1.0
-    else:
-        top_frequency = max(highest_felt(), 20 / task.steps)
+    # A slow series needs no fit, so the search for the highest frequency can be saved.
+    top_frequency = 1.0 if is_slow_series else max(highest_felt(), 20 / task.steps)
     fit = fit_exponentials(integral.spectrum, task.steps * task.step, top_frequency / task.step)
 
     # An exponential far too fast for the system would cost many substeps. It acts as white noise

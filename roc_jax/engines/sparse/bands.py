@@ -18,7 +18,8 @@ from jaxtyping import Array, Float, Int
 
 # The real and imaginary parts lie along an axis, since XLA vectorises complex numbers badly.
 Columns = Float[Array, "*batch 2 k n"]
-Values = Float[Array, "bands n"]
+# The axis after the bands counts the blocks of a matrix between sets of columns.
+Values = Float[Array, "bands *blocks n"]
 
 # How many diagonals take as long as one band that is gathered.
 GATHER_COST = 4
@@ -30,11 +31,17 @@ def times_i(columns: Columns) -> Columns:
     return jnp.flip(columns, -3) * np.array([-1, 1], columns.dtype)[:, None, None]
 
 
+def added(terms: Sequence[Array]) -> Array:
+    """Return a sum that XLA makes part of one kernel, as it would not a reduction."""
+    return sum(terms[1:], terms[0])
+
+
 class Part(NamedTuple):
-    """A matrix, times the angle of `control` if it names one."""
+    """A matrix, times the angle of `control` if it names one. `block` places it among sets."""
 
     matrix: scipy.sparse.csr_array
     control: int | None = None
+    block: int = 0
 
 
 class Diagonals(eqx.Module):
@@ -52,16 +59,19 @@ class Diagonals(eqx.Module):
         """The zeros that the columns need at either end."""
         return max(map(abs, self.offsets), default=0)
 
-    def _operands(self, padded: Columns) -> list[Columns]:
-        size, turned = padded.shape[-1] - 2 * self.margin, times_i(padded)
-        return [
-            (turned if imaginary else padded)[..., self.margin + offset :][..., :size]
-            for offset, imaginary in zip(self.offsets, self.imaginary, strict=True)
-        ]
-
     def apply(self, values: Values, padded: Columns) -> Columns:
-        terms = [values[band] * each for band, each in enumerate(self._operands(padded))]
-        return sum(terms[1:], terms[0])
+        size = values.shape[-1]
+        margin = (padded.shape[-1] - size) // 2
+
+        def total(imaginary: bool) -> Columns:
+            terms = [
+                values[band] * padded[..., margin + offset : margin + offset + size]
+                for band, offset in enumerate(self.offsets)
+                if self.imaginary[band] == imaginary
+            ]
+            return added(terms)
+
+        return added([times_i(total(True)) if i else total(False) for i in set(self.imaginary)])
 
 
 class Gathered(eqx.Module):
@@ -79,7 +89,11 @@ class Gathered(eqx.Module):
         return 0
 
     def apply(self, values: Values, padded: Columns) -> Columns:
-        terms = values * jnp.asarray(padded).at[..., self.columns].get(mode="promise_in_bounds")
+        margin = (padded.shape[-1] - values.shape[-1]) // 2
+        operands = padded.at[..., self.columns + margin].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        terms = jnp.moveaxis(values, 0, -2) * operands
         real, imaginary = jnp.split(terms, [self.real_bands], axis=-2)
         return real.sum(-2) + times_i(imaginary.sum(-2))
 
@@ -89,6 +103,11 @@ Pattern = Diagonals | Gathered
 
 def with_margin(columns: Columns, margin: int) -> Columns:
     return jnp.pad(columns, [(0, 0)] * (columns.ndim - 1) + [(margin, margin)])
+
+
+def without_margin(padded: Columns, size: int) -> Columns:
+    margin = (padded.shape[-1] - size) // 2
+    return padded[..., margin : margin + size]
 
 
 class Banded(eqx.Module):
@@ -101,16 +120,20 @@ class Banded(eqx.Module):
     """
 
     pattern: Pattern
-    parts: Float[np.ndarray, "parts bands n"]
+    parts: Float[np.ndarray, "parts bands blocks n"]
     factors: Int[np.ndarray, "parts bands"]
+
+    @property
+    def size(self) -> int:
+        return self.parts.shape[-1]
 
     def values(self, angles: Float[Array, " controls"]) -> Values:
         factors = jnp.concatenate([jnp.ones(1, angles.dtype), angles])[self.factors]
-        terms = [factors[index, :, None] * self.parts[index] for index in range(len(self.parts))]
-        return sum(terms[1:], terms[0])
+        return added([factors[i, :, None, None] * self.parts[i] for i in range(len(self.parts))])
 
-    def apply(self, angles: Float[Array, " controls"], columns: Columns) -> Columns:
-        return self.pattern.apply(self.values(angles), with_margin(columns, self.pattern.margin))
+    def apply(self, angles: Float[Array, " controls"], padded: Columns) -> Columns:
+        """Multiply by a matrix of one block. The columns have a margin, and the result has none."""
+        return self.pattern.apply(self.values(angles)[:, 0], padded)
 
 
 class _Entries(NamedTuple):
@@ -120,6 +143,7 @@ class _Entries(NamedTuple):
     columns: Int[np.ndarray, " entries"]
     imaginary: Int[np.ndarray, " entries"]
     factors: Int[np.ndarray, " entries"]
+    blocks: Int[np.ndarray, " entries"]
     values: Float[np.ndarray, " entries"]
 
 
@@ -130,11 +154,11 @@ def _entries(parts: Sequence[Part]) -> _Entries:
         factor = 0 if part.control is None else 1 + part.control
         for imaginary, values in enumerate((matrix.data.real, matrix.data.imag)):
             kept = np.flatnonzero(values)
-            labels = np.full(len(kept), imaginary), np.full(len(kept), factor)
+            labels = (np.full(len(kept), each) for each in (imaginary, factor, part.block))
             found.append((matrix.row[kept], matrix.col[kept], *labels, values[kept]))
     entries = _Entries(*map(np.concatenate, zip(*found, strict=True)))
     if not len(entries.rows):  # A matrix of zeros gets one band, like any other.
-        return _Entries(*np.zeros((4, 1), int), np.zeros(1))
+        return _Entries(*np.zeros((5, 1), int), np.zeros(1))
     return entries._replace(rows=entries.rows.astype(int), columns=entries.columns.astype(int))
 
 
@@ -162,13 +186,13 @@ def _pattern(entries: _Entries, size: int) -> tuple[Pattern, Int[np.ndarray, " e
     return Gathered(columns, real_bands), band
 
 
-def banded(parts: Sequence[Part]) -> Banded:
+def banded(parts: Sequence[Part], blocks: int = 1) -> Banded:
     """Return the sum of some parts."""
     size, entries = parts[0].matrix.shape[0], _entries(parts)
     pattern, band = _pattern(entries, size)
     part = _rank_in_group(band, entries.factors)
-    values = np.zeros((part.max() + 1, band.max() + 1, size))
-    np.add.at(values, (part, band, entries.rows), entries.values)
+    values = np.zeros((part.max() + 1, band.max() + 1, blocks, size))
+    np.add.at(values, (part, band, entries.blocks, entries.rows), entries.values)
     factors = np.zeros(values.shape[:2], np.int32)
     factors[part, band] = entries.factors
     return Banded(pattern, values, factors)

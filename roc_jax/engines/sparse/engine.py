@@ -6,6 +6,7 @@ This file makes the plan, in NumPy and with sparse matrices alone. `plan.py` run
 import math
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Complex, Float
@@ -18,21 +19,22 @@ from ..memories import Unsuited, fit_per_step
 from ..task import AbstractEngine, Purpose, Reach, Task, parents
 from . import chebyshev, work
 from .bands import Banded, Part, banded
+from .generator import Feed, Generator, Tier
 from .matrices import Matrices, energy_bounds, norm_bound, reachable_matrices
 from .plan import SparsePlan
 from .pulse import Checkpoints
-from .substep import Feed, Integral, Substep, Tier
+from .substep import Integral, Substep
 
 # The error of the final states, if those of all substeps add up.
 _STATE_TOLERANCE = 4e-9
 # The error of Gauss's rule, for a wave at the largest Bohr frequency that is possible.
 _NODE_TOLERANCE = 2e-4
-# A longer substep takes fewer terms per radian, but all its vectors must be kept.
+# A longer substep takes fewer terms per radian, but more nodes, and each term adds to each.
 _LARGEST_ANGLE = 12.0
 # The series divides by the angle, which a Hamiltonian of zeros must survive.
 _SMALLEST_ANGLE = 0.01
-# A decay b makes the vectors grow, and their sum then loses digits. This is b times a substep.
-_LARGEST_DECAY = 2.0
+# A decay b makes the vectors grow, and undoing them then loses digits. This is b times a substep.
+_LARGEST_DECAY = 0.5
 _MOST_SUBSTEPS = 1e9
 _CHECKPOINT_BYTES = 2e8
 
@@ -63,18 +65,19 @@ class SparseEngine(AbstractEngine):
         lowest, highest = energy_bounds(matrices.hamiltonian, reach)
         centre, radius = (lowest + highest) / 2, (highest - lowest) / 2
         fits = _fits(task, 2 * radius)
-        sets = _sets(task, fits)
+        sets = _sets(task, matrices, fits)
         series = _series(task, radius, sets.decays)
         substep = _substep(task, matrices, centre, sets, series)
 
         inputs = task.inputs[matrices.kept].T
         inputs = np.stack([inputs.real, inputs.imag])
-        state_bytes = inputs.nbytes * sum(len(tier.feeds) for tier in sets.tiers)
-        checkpoints = _checkpoints(task.steps * series.substeps, state_bytes)
-        needed = state_bytes * (2 * sum(checkpoints) + 8 * series.terms)
+        state_bytes = inputs.nbytes * sum(tier.sets for tier in sets.tiers)
+        record_bytes = (2 + series.nodes) * state_bytes
+        checkpoints = _checkpoints(task.steps * series.substeps, record_bytes)
+        needed = record_bytes * (sum(checkpoints) + 10) + state_bytes * len(task.controls)
         check_memory(needed, "the sparse engine", "Use fewer states, levels or noises.")
         norms = np.array([norm_bound(part) for part in matrices.hamiltonian[1:]])
-        time = task.steps * series.substeps * work.of_substep(substep, inputs.size)
+        time = task.steps * series.substeps * work.of_substep(substep, inputs.shape[1])
         return SparsePlan(
             substep=substep,
             inputs=inputs,
@@ -106,6 +109,13 @@ def _fits(task: Task, top_frequency: float) -> list[Fit]:
     return [of_sources[integral.sources] for integral in task.integrals]
 
 
+class _Link(NamedTuple):
+    """A source, and the set of the tier below that it acts on."""
+
+    source: int
+    parent: int
+
+
 class _Sets(NamedTuple):
     tiers: tuple[Tier, ...]
     taylor_sets: tuple[int, ...]
@@ -117,36 +127,63 @@ def _in_parts(numbers: Complex[np.ndarray, " n"]) -> Float[np.ndarray, "2 n 1 1 
     return np.stack([numbers.real, numbers.imag])[..., None, None, None]
 
 
-def _sets(task: Task, fits: list[Fit]) -> _Sets:
+def _sets(task: Task, matrices: Matrices, fits: list[Fit]) -> _Sets:
     """Put each order into the tier of its degree, and the memories behind the first orders."""
     highest = max(map(len, task.orders), default=1)
     orders = [[each for each in ((), *task.orders) if len(each) == n] for n in range(highest + 1)]
-    feeds = [
+    links = [
         [
-            tuple(Feed(source, orders[degree - 1].index(lower)) for source, lower in parents(order))
+            tuple(
+                _Link(source, orders[degree - 1].index(lower)) for source, lower in parents(order)
+            )
             for order in of_degree
         ]
         for degree, of_degree in enumerate(orders)
     ]
-    decays = np.zeros(len(feeds[1]), complex)
+    decays = np.zeros(len(links[1]), complex)
     first_memories: dict[int, int] = {}
     integrals = []
     for integral, fit in zip(task.integrals, fits, strict=True):
         (source,), (weights, rates) = integral.sources, fit.conjugate_pairs()
         if source not in first_memories:
             first_memories[source] = len(decays)
-            feeds[1] += [(Feed(source, 0),)] * len(rates)
+            links[1] += [(_Link(source, 0),)] * len(rates)
             decays = np.r_[decays, rates]
         first = first_memories[source]
         integrals.append(
             Integral(_in_parts(2 * weights), np.array(fit.white), source, first, integral.leaked)
         )
-    tiers = tuple(
-        Tier(_in_parts(decays) if degree == 1 and decays.any() else None, tuple(of_tier))
-        for degree, of_tier in enumerate(feeds)
-        if of_tier
-    )
-    return _Sets(tiers, tuple(map(len, orders[: len(tiers)])), tuple(integrals), decays)
+    tiers = [Tier(feed=None, slopes={}, decays=None, sets=1)]
+    for of_tier in filter(None, links[1:]):
+        own_decays = _in_parts(decays) if len(tiers) == 1 and decays.any() else None
+        tiers.append(_tier(matrices, of_tier, tiers[-1].sets, own_decays))
+    return _Sets(tuple(tiers), tuple(map(len, orders[: len(tiers)])), tuple(integrals), decays)
+
+
+def _tier(
+    matrices: Matrices, links: list[tuple[_Link, ...]], sets_below: int, decays: np.ndarray | None
+) -> Tier:
+    parts = [
+        part._replace(block=child * sets_below + link.parent)
+        for child, of_child in enumerate(links)
+        for link in of_child
+        for part in matrices.sources[link.source]
+    ]
+
+    def feed(parts: list[Part]) -> Feed:
+        return Feed(_times_minus_i(parts, len(links) * sets_below), sets_below)
+
+    slopes = {control: feed(each) for control, each in _derivatives(parts).items()}
+    return Tier(feed(parts), slopes, decays, len(links))
+
+
+def _derivatives(parts: list[Part]) -> dict[int, list[Part]]:
+    """Return the parts of a sum's derivative by each angle."""
+    derivatives: dict[int, list[Part]] = {}
+    for part in parts:
+        if part.control is not None and part.matrix.count_nonzero():
+            derivatives.setdefault(part.control, []).append(part._replace(control=None))
+    return derivatives
 
 
 class _Series(NamedTuple):
@@ -177,12 +214,12 @@ def _series(task: Task, radius: float, decays: Complex[np.ndarray, " n"]) -> _Se
     terms = chebyshev.terms_needed(angle, tolerance, growth)
     has_sums = task.integrals or task.averaged
     nodes = legendre.nodes_for(2 * angle, 1, _NODE_TOLERANCE) if has_sums else 0
-    # The count is even, so that a slightly different problem mostly shares the compiled code.
-    return _Series(substeps, angle, terms + terms % 2, nodes)
+    # After the first, the terms come in pairs.
+    return _Series(substeps, angle, terms | 1, nodes)
 
 
-def _times_minus_i(parts: list[Part]) -> Banded:
-    return banded([part._replace(matrix=-1j * part.matrix) for part in parts])
+def _times_minus_i(parts: list[Part], blocks: int = 1) -> Banded:
+    return banded([part._replace(matrix=-1j * part.matrix) for part in parts], blocks)
 
 
 def _substep(
@@ -190,20 +227,34 @@ def _substep(
 ) -> Substep:
     centring = Part(-centre * scipy.sparse.eye_array(len(matrices.kept), format="csr"))
     nodes, weights = legendre.gauss(series.nodes) if series.nodes else (np.zeros(0), np.zeros(0))
-    return Substep(
+    derivatives = _derivatives(matrices.hamiltonian)
+    generator = Generator(
         hamiltonian=_times_minus_i([*matrices.hamiltonian, centring]),
-        sources=tuple(map(_times_minus_i, matrices.sources)),
-        averaged=tuple(banded([part]) for part in matrices.averaged),
+        slopes={control: _times_minus_i(each) for control, each in derivatives.items()},
         tiers=sets.tiers,
+    )
+    sources = tuple(map(_times_minus_i, matrices.sources))
+    averaged = tuple(banded([part]) for part in matrices.averaged)
+    return Substep(
+        generator=generator,
+        sources=sources,
+        averaged=averaged,
         integrals=sets.integrals,
         scale=np.array(2 / series.angle),
         to_end=chebyshev.coefficients(np.array([series.angle]), series.terms)[0],
         to_nodes=chebyshev.coefficients(series.angle * nodes, series.terms),
         node_weights=weights,
+        margin=_margin((generator, sources, averaged)),
     )
 
 
-def _checkpoints(substeps: int, state_bytes: int) -> Checkpoints:
-    """Keep every substep's state if there is room, and else those of the longest segment."""
-    length = min(substeps, max(math.isqrt(substeps), int(_CHECKPOINT_BYTES / state_bytes)))
+def _margin(matrices: tuple) -> int:
+    """Return the zeros at either end of a column that any of the matrices needs."""
+    nodes = jax.tree.leaves(matrices, is_leaf=lambda node: isinstance(node, Banded))
+    return max(node.pattern.margin for node in nodes if isinstance(node, Banded))
+
+
+def _checkpoints(substeps: int, record_bytes: int) -> Checkpoints:
+    """Keep every substep's record if there is room, and else those of the longest segment."""
+    length = min(substeps, max(math.isqrt(substeps), int(_CHECKPOINT_BYTES / record_bytes)))
     return Checkpoints(segments=max(8, math.ceil(substeps / length)), length=length)

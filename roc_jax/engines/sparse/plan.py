@@ -21,7 +21,7 @@ class SparsePlan(AbstractPlan):
     Attributes:
         substeps: Their number for angles within `reach`.
         substeps_per_angle: How many more each control needs, for each radian beyond its reach.
-        kept: The levels that the columns hold, before their padding.
+        kept: The levels that the columns hold.
         phase: The global phase that centring the energies took out.
         microseconds: An estimate of a gradient's time.
         taylor_sets: How many of each tier's sets are Taylor coefficients. These come first.
@@ -56,14 +56,14 @@ class SparsePlan(AbstractPlan):
         return self.substeps + jnp.ceil(more.max() - 1e-5).astype(int)
 
     def evolve(self, angles: Angles) -> Outcome:
-        above = (len(tier.feeds) for tier in self.substep.tiers[1:])
+        above = (tier.sets for tier in self.substep.generator.tiers[1:])
         empty = (jnp.zeros((sets, *self.inputs.shape), angles.dtype) for sets in above)
         start = (jnp.asarray(self.inputs)[None], *empty)
         substeps = self._substeps_for(jax.lax.stop_gradient(angles))
         state, sums = propagate(self.checkpoints, self.substep, start, angles, substeps)
 
         taylor = [sets[:count] for sets, count in zip(state, self.taylor_sets, strict=True)]
-        parts = jnp.concatenate(taylor)[..., : len(self.kept)]
+        parts = jnp.concatenate(taylor)
         columns = self.phase * jax.lax.complex(parts[:, 0], parts[:, 1]).mT
         if len(self.kept) < self.dimension:
             whole = jnp.zeros((len(columns), self.dimension, columns.shape[-1]), columns.dtype)

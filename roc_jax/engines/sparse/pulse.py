@@ -1,8 +1,8 @@
 """The loop over a pulse's substeps, and its backward pass (docs/method.md, "Checkpoints").
 
 The number of substeps follows the angles, so it is unknown while the code is compiled, and JAX
-cannot differentiate the loop. The pass here keeps the state at the start of each segment, and at
-each substep of one segment. Mostly the whole pulse is one segment, and none has to be run again.
+cannot differentiate the loop. The pass here keeps the state at the start of each segment, and a record
+of each substep in one segment. Mostly the whole pulse is one segment, and none is run again.
 """
 
 import functools
@@ -14,7 +14,8 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Int
 
 from ..task import Angles, differentiable_once
-from .substep import State, Substep, Sums
+from .generator import State
+from .substep import Substep, Sums
 
 Count = Int[Array, ""]
 
@@ -26,18 +27,18 @@ class Checkpoints(NamedTuple):
     length: int
 
 
-def _read(stored: State, index: Any) -> State:
+def _read(stored: Any, index: Any) -> Any:
     return jax.tree.map(lambda each: jax.lax.dynamic_index_in_dim(each, index, 0, False), stored)
 
 
-def _write(stored: State, index: Any, state: State) -> State:
+def _write(stored: Any, index: Any, state: Any) -> Any:
     def write(whole: Array, one: Array) -> Array:
         return jax.lax.dynamic_update_index_in_dim(whole, one, index, 0)
 
     return jax.tree.map(write, stored, state)
 
 
-def _room_for(count: int, state: State) -> State:
+def _room_for(count: int, state: Any) -> Any:
     return jax.tree.map(lambda each: jnp.zeros((count, *each.shape), each.dtype), state)
 
 
@@ -55,7 +56,7 @@ def _advance(substep: Substep, angles: Angles, substeps: Count, index: Any, stat
 def _run(substep: Substep, start: State, angles: Angles, substeps: Count) -> tuple[State, Sums]:
     def advance(index: Any, carry: tuple) -> tuple:
         state, sums = carry
-        state, added = _advance(substep, angles, substeps, index, state)
+        state, added, _ = _advance(substep, angles, substeps, index, state)
         return state, jax.tree.map(jnp.add, sums, added)
 
     return jax.lax.fori_loop(0, len(angles) * substeps, advance, (start, _no_sums(substep, angles)))
@@ -80,9 +81,8 @@ def _forward(
 
         def advance(index: Any, carry: tuple) -> tuple:
             state, sums, recent = carry
-            recent = _write(recent, index % length, state)
-            state, added = _advance(substep, angles, substeps, index, state)
-            return state, jax.tree.map(jnp.add, sums, added), recent
+            state, added, record = _advance(substep, angles, substeps, index, state)
+            return state, jax.tree.map(jnp.add, sums, added), _write(recent, index % length, record)
 
         def run_segment(segment: Any, carry: tuple) -> tuple:
             state, sums, recent, starts = carry
@@ -91,8 +91,8 @@ def _forward(
             first, end = segment * length, jnp.minimum((segment + 1) * length, total)
             return *jax.lax.fori_loop(first, end, advance, (state, sums, recent)), starts
 
-        rooms = _room_for(length, start), _room_for(checkpoints.segments + 1, start)
-        carry = start, _no_sums(substep, angles), *rooms
+        recent = _room_for(length, substep.blank_record(start))
+        carry = start, _no_sums(substep, angles), recent, _room_for(checkpoints.segments + 1, start)
         return jax.lax.fori_loop(0, -(-total // length), run_segment, carry)
 
     state, sums, recent, starts = run(substep, start, differentiable_once(angles), substeps)
@@ -111,14 +111,14 @@ def _backward(checkpoints: Checkpoints, saved: tuple, cotangents: tuple[State, S
 
         def advance(index: Any, carry: tuple) -> tuple:
             state, recent = carry
-            recent = _write(recent, index % length, state)
-            return _advance(substep, angles, substeps, index, state)[0], recent
+            state, _, record = _advance(substep, angles, substeps, index, state)
+            return state, _write(recent, index % length, record)
 
         def retreat_segment(done: Any, carry: tuple) -> tuple:
             by_state, by_angles, recent = carry
             segment = segments - 1 - done
             end = jnp.minimum((segment + 1) * length, total)
-            # The forward pass has left the last segment's states. Any other is run again.
+            # The forward pass has left the last segment's records. Any other is run again.
             nearest = jnp.minimum(segment, checkpoints.segments - 1)
             first = jnp.where(done == 0, end, nearest * length)
             _, recent = jax.lax.fori_loop(first, end, advance, (_read(starts, nearest), recent))
@@ -126,9 +126,10 @@ def _backward(checkpoints: Checkpoints, saved: tuple, cotangents: tuple[State, S
             def retreat(undone: Any, carry: tuple) -> tuple:
                 by_state, by_angles = carry
                 index = end - 1 - undone
-                step, state = index // substeps, _read(recent, index % length)
-                _, pull = jax.vjp(lambda *point: substep(*point, duration), state, angles[step])
-                by_state, slope = pull((by_state, by_sums))
+                step, record = index // substeps, _read(recent, index % length)
+                by_state, slope = substep.pull_back(
+                    record, angles[step], duration, by_state, by_sums
+                )
                 return by_state, _write(by_angles, step, by_angles[step] + slope)
 
             count = end - segment * length

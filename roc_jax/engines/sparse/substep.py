@@ -1,45 +1,36 @@
-"""One substep of Van Loan's equation, and its share of the integrals (docs/method.md, "Tiers").
+"""One substep by its Chebyshev series, and its share of the integrals (docs/method.md).
 
-Each set x of k columns obeys i ẋ = (H − i b) x + Σ E y, where the y are sets of the tier below. The
-lowest tier is ψ = U S. A set without a decay b is a Taylor coefficient, and one with it a memory.
+A round of a loop takes two terms, so that the odd and the even vectors each change in place. No
+others are kept: XLA gives up the processor's vector instructions when it reads them back.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from . import chebyshev
-from .bands import Banded, Columns, times_i
+from .bands import Banded, Columns, added, times_i, with_margin
+from .generator import Generator, Padded, State, StepAngles
 
-StepAngles = Float[Array, " controls"]
-# The sets of each tier.
-State = tuple[Float[Array, "sets 2 k n"], ...]
+# The tiers that the integrals read, at Gauss's nodes.
+AtNodes = tuple[Float[Array, "nodes sets 2 k n"], ...]
+
+
+class Record(NamedTuple):
+    """What the backward pass needs of a substep: the last two vectors, and the nodes' states."""
+
+    odd: State
+    even: State
+    at_nodes: AtNodes
 
 
 class Sums(NamedTuple):
     integrals: Float[Array, " integrals"]
     averages: Float[Array, " averaged"]
-
-
-class Feed(NamedTuple):
-    """A source, and the set of the tier below that it acts on."""
-
-    source: int
-    parent: int
-
-
-class Tier(eqx.Module):
-    """Sets that only the tier below feeds, so that they share one recurrence.
-
-    Attributes:
-        decays: The real and imaginary parts of each set's b, unless all are zero.
-    """
-
-    decays: Float[np.ndarray, "2 sets 1 1 1"] | None
-    feeds: tuple[tuple[Feed, ...], ...] = eqx.field(static=True)
 
 
 class Integral(eqx.Module):
@@ -61,54 +52,127 @@ class Substep(eqx.Module):
     """Advances the state, and integrates by Gauss's rule.
 
     Attributes:
-        hamiltonian: −i H, with the energies centred. `sources` are likewise each −i E.
+        sources: Each −i E.
         scale: 2/ρ, where ρ is the largest angle of a substep.
         to_end: The series' coefficients for the end of the substep.
         to_nodes: The same for Gauss's nodes, whose weights are `node_weights`.
+        margin: The zeros that the matrices need at either end of a column.
     """
 
-    hamiltonian: Banded
+    generator: Generator
     sources: tuple[Banded, ...]
     averaged: tuple[Banded, ...]
-    tiers: tuple[Tier, ...]
     integrals: tuple[Integral, ...]
     scale: Float[np.ndarray, ""]
     to_end: Float[np.ndarray, " terms"]
     to_nodes: Float[np.ndarray, "nodes terms"]
     node_weights: Float[np.ndarray, " nodes"]
+    margin: int = eqx.field(static=True)
 
     @property
     def summed(self) -> tuple[tuple, tuple]:
         return self.integrals, self.averaged
 
+    def blank_record(self, state: State) -> Record:
+        has_memories = any(integral.weights.size for integral in self.integrals)
+        nodes = len(self.node_weights)
+        read = state[: 1 + has_memories] if nodes else ()
+        zeros = jax.tree.map(jnp.zeros_like, state)
+        return Record(zeros, zeros, tuple(jnp.zeros((nodes, *x.shape), x.dtype) for x in read))
+
     def __call__(
         self, state: State, angles: StepAngles, duration: Float[Array, ""]
-    ) -> tuple[State, Sums]:
+    ) -> tuple[State, Sums, Record]:
+        product = self.generator.at(angles, self.scale * duration)
+
+        def summed(to_end: Array, to_nodes: Array, vector: State) -> tuple[State, AtNodes]:
+            read = vector[: len(blank.at_nodes)]
+            return (
+                tuple(to_end * sets for sets in vector),
+                tuple(to_nodes[:, None, None, None, None] * sets for sets in read),
+            )
+
+        def advance(carry: tuple, coefficients: tuple) -> tuple[tuple, None]:
+            (odd, even, padded, totals), (of_odd, of_even) = carry, coefficients
+            padded = self._filled(padded, even)
+            odd = _plus(odd, product(padded))
+            padded = self._filled(padded, odd)
+            even = _plus(even, product(padded))
+            totals = _plus(totals, summed(*of_odd, odd), summed(*of_even, even))
+            return (odd, even, padded, totals), None
+
+        blank = self.blank_record(state)
+        start = blank.odd, state, self._margins(state), summed(*self._coefficients(0), state)
+        rounds = self._coefficients(np.s_[1::2]), self._coefficients(np.s_[2::2])
+        (odd, even, _, (advanced, at_nodes)), _ = jax.lax.scan(advance, start, rounds)
+        return advanced, self._sums(at_nodes, angles, duration), Record(odd, even, at_nodes)
+
+    def pull_back(
+        self, record: Record, angles: StepAngles, duration: Array, by_state: State, by_sums: Sums
+    ) -> tuple[State, StepAngles]:
+        """Return the derivatives by the substep's first state and by its angles.
+
+        The vectors are found again from the last two, uₙ₋₁ = uₙ₊₁ − G uₙ. Beside them runs the
+        adjoint, ūₙ = seedₙ + G† ūₙ₊₁ + ūₙ₊₂, and an angle's slope is Σₙ Re⟨ūₙ₊₁, (∂G/∂θ) uₙ⟩.
+        """
+        sums = functools.partial(self._sums, duration=duration)
+        by_nodes, by_angles = jax.vjp(sums, record.at_nodes, angles)[1](by_sums)
         scale = self.scale * duration
-        values = scale * self.hamiltonian.values(angles)
-        vectors: list[chebyshev.Vectors] = []
-        for tier, sets in zip(self.tiers, state, strict=True):
-            if vectors:
-                fed = scale * self._fed(tier, angles, vectors[-1][:-1])
-            else:
-                fed = jnp.zeros((len(self.to_end) - 1, *sets.shape), sets.dtype)
-            shifts = None if tier.decays is None else -scale * tier.decays
-            generator = chebyshev.Generator(self.hamiltonian.pattern, values, shifts)
-            vectors.append(chebyshev.vectors(generator, jnp.concatenate([sets[None], fed])))
-        advanced = tuple(jnp.tensordot(self.to_end, each, 1) for each in vectors)
-        return advanced, self._sums(vectors, angles, duration)
+        undoing, adjoint = self.generator.at(angles, -scale), self.generator.at(angles, scale, True)
 
-    def _fed(self, tier: Tier, angles: StepAngles, below: chebyshev.Vectors) -> chebyshev.Vectors:
-        products = {
-            feed: self.sources[feed.source].apply(angles, below[:, feed.parent])
-            for feed in sorted({feed for feeds in tier.feeds for feed in feeds})
-        }
-        return jnp.stack([sum(products[feed] for feed in feeds) for feeds in tier.feeds], axis=1)
+        def seed(to_end: Array, to_nodes: Array) -> State:
+            seeds = [to_end * sets for sets in by_state]
+            for degree, sets in enumerate(by_nodes):
+                seeds[degree] += added([to_nodes[node] * sets[node] for node in range(len(sets))])
+            return tuple(seeds)
 
-    def _sums(self, vectors: list[chebyshev.Vectors], angles: StepAngles, duration: Array) -> Sums:
-        if not len(self.node_weights):
+        def overlaps(later: State, padded: Padded) -> dict:
+            products = self.generator.derivatives(angles, padded)
+            return {key: later[key[1]] * product for key, product in products.items()}
+
+        def retreat(carry: tuple, coefficients: tuple) -> tuple[tuple, None]:
+            odd, even, by_odd, by_even, (padded_odd, padded_even, padded), slopes = carry
+            of_odd, of_even = coefficients
+            padded_odd = self._filled(padded_odd, odd)
+            even = _plus(even, undoing(padded_odd))
+            padded_even = self._filled(padded_even, even)
+            odd = _plus(odd, undoing(padded_even))
+
+            padded = self._filled(padded, by_even)
+            by_odd = _plus(by_odd, adjoint(padded), seed(*of_odd))
+            slopes = _plus(slopes, overlaps(by_even, padded_odd), overlaps(by_odd, padded_even))
+            padded = self._filled(padded, by_odd)
+            by_even = _plus(by_even, adjoint(padded), seed(*of_even))
+            return (odd, even, by_odd, by_even, (padded_odd, padded_even, padded), slopes), None
+
+        margins = self._margins(by_state)
+        zeros = jax.tree.map(jnp.zeros_like, (by_state, overlaps(by_state, margins)))
+        last = seed(*self._coefficients(-1))
+        start = record.odd, record.even, zeros[0], last, (margins,) * 3, zeros[1]
+        rounds = self._coefficients(np.s_[1::2]), self._coefficients(np.s_[:-1:2])
+        (*_, by_start, _, slopes), _ = jax.lax.scan(retreat, start, rounds, reverse=True)
+        totals = [jnp.zeros((), angles.dtype)] * len(angles)
+        for (control, _), elements in slopes.items():
+            totals[control] += elements.sum()
+        return by_start, by_angles + scale * jnp.stack(totals)
+
+    def _coefficients(self, terms: int | slice) -> tuple:
+        return self.to_end[terms], self.to_nodes.T[terms]
+
+    def _margins(self, state: State) -> Padded:
+        shapes = ((*sets.shape[:-1], sets.shape[-1] + 2 * self.margin) for sets in state)
+        return tuple(jnp.zeros(shape, state[0].dtype) for shape in shapes)
+
+    def _filled(self, padded: Padded, state: State) -> Padded:
+        """Write a state between margins that are there already, which is faster than padding it."""
+        corner, pairs = (0, 0, 0, self.margin), zip(padded, state, strict=True)
+        return tuple(jax.lax.dynamic_update_slice(old, new, corner) for old, new in pairs)
+
+    def _sums(self, at_nodes: AtNodes, angles: StepAngles, duration: Array) -> Sums:
+        if not at_nodes:
             return Sums(jnp.zeros(0, angles.dtype), jnp.zeros(0, angles.dtype))
-        psi = jnp.tensordot(self.to_nodes, vectors[0][:, 0], 1)
+        psi = at_nodes[0][:, 0]
+        padded = with_margin(psi, self.margin)
         weights = self.node_weights[:, None, None, None] * duration / psi.shape[-2]
 
         def integrated(left: Columns, right: Columns) -> Float[Array, ""]:
@@ -117,17 +181,20 @@ class Substep(eqx.Module):
 
         lines = []
         for integral in self.integrals:
-            error = self.sources[integral.source].apply(angles, psi)
+            error = self.sources[integral.source].apply(angles, padded)
             error = _without_overlap(error, psi, integral.leaked)
             correlated = integral.white * error
             if count := integral.weights.shape[1]:
-                memories = vectors[1][:, integral.first_memory :][:, :count]
+                memories = at_nodes[1][:, integral.first_memory :][:, :count]
                 real, imaginary = integral.weights
-                past = jnp.sum(real * memories + imaginary * times_i(memories), axis=1)
-                correlated += jnp.tensordot(self.to_nodes, past, 1)
+                correlated += jnp.sum(real * memories + imaginary * times_i(memories), axis=1)
             lines.append(integrated(error, correlated))
-        averages = [integrated(psi, each.apply(angles, psi)) for each in self.averaged]
+        averages = [integrated(psi, each.apply(angles, padded)) for each in self.averaged]
         return Sums(jnp.array(lines, angles.dtype), jnp.array(averages, angles.dtype))
+
+
+def _plus(*trees: Any) -> Any:
+    return jax.tree.map(lambda *terms: added(terms), *trees)
 
 
 def _without_overlap(error: Columns, psi: Columns, leaked: bool) -> Columns:

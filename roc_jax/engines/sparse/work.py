@@ -1,17 +1,30 @@
-"""An estimate of a gradient's time, in microseconds on one core of the benchmarks' machine."""
+"""Estimates of a gradient's time, in microseconds on one core of the benchmarks' machine."""
 
 from .substep import Substep
 
+# One band's product with one real number, forward and backward.
+_PER_PRODUCT = 4.5e-4
+# What else a term of the series does to each number, as a count of bands.
+_OTHER_BANDS = 6
+# Starting the kernels of one tier in one term, and those of one integral in one substep.
+_PER_TIER = 1.5
+_PER_INTEGRAL = 8.0
 
-def of_substep(substep: Substep, numbers_per_set: int) -> float:
-    sets = sum(len(tier.feeds) for tier in substep.tiers)
-    per_term = (
-        2 * len(substep.tiers)
-        + sets * numbers_per_set * (substep.hamiltonian.pattern.cost + 6) * 5e-4
-    )
-    return len(substep.to_end) * per_term
+
+def of_substep(substep: Substep, columns: int) -> float:
+    hamiltonian, tiers = substep.generator.hamiltonian, substep.generator.tiers
+    per_band = 2 * columns * hamiltonian.size * _PER_PRODUCT
+    nodes = len(substep.node_weights)
+    per_term = 0.0
+    for tier in tiers:
+        fed = tier.feed.parents * tier.feed.matrix.pattern.cost if tier.feed else 0
+        bands = hamiltonian.pattern.cost + fed + _OTHER_BANDS + nodes
+        per_term += _PER_TIER + tier.sets * bands * per_band
+    measured = [*substep.averaged, *(substep.sources[each.source] for each in substep.integrals)]
+    sums = sum(_PER_INTEGRAL + 4 * nodes * (4 + each.pattern.cost) * per_band for each in measured)
+    return (len(substep.to_end) - 1) * per_term + sums
 
 
 def at_least(size: int, columns: int) -> float:
-    """Return the time of a step with the shortest series, and three diagonals."""
-    return 6 * (2 + 2 * size * columns * 9 * 5e-4)
+    """Return the time of a step with a short series, and three diagonals."""
+    return 8 * (_PER_TIER + 2 * size * columns * (3 + _OTHER_BANDS) * _PER_PRODUCT)
