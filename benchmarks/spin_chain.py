@@ -47,7 +47,7 @@ def chain(spins: int) -> roc.Problem:
         noise=[
             roc.Static("gradient", tilt, rms=0.05),
             roc.Static("end bonds", roc.ControlGain("first bond", "last bond"), rms=0.05),
-            roc.Static("stray field", transverse, rms=0.05),
+            roc.Static("stray field", transverse, rms=0.01),
         ],
         duration=0.5 * spins + 3,
         slices=SLICES,
