@@ -103,8 +103,10 @@ def _largest_block(task: Task) -> int:
 
 
 def _least_dense_work(task: Task, size: int) -> float:
-    """Hope for a symmetry that halves the block, and for a table of degree four."""
+    """Hope for a symmetry that halves the block, and for a short series or a small table."""
     shape, controls = (2, size // 2, size // 2), len(task.controls)
+    if task.fastest_carrier:
+        return dense_work.with_series(shape, products=8, moments=len(task.sources))
     fixed, per_function = dense_work.with_table(shape, 1, len(task.sources), controls)
     by_table = fixed + per_function * math.comb(controls + 4, 4)
     return min(by_table, dense_work.with_eigenbases(shape, 1, (), 0, 0))

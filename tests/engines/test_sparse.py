@@ -73,7 +73,8 @@ def test_gradient_in_segments_within_and_beyond_the_bounds():
         assert_gradient(function, factor * amplitudes)
     found, expected = (roc.budget(problem, amplitudes, e) for e in (ENGINE, roc.DenseEngine()))
     assert dict(found.lines) == pytest.approx(dict(expected.lines), rel=1e-3)
-    assert dict(found.leaked) == pytest.approx(dict(expected.leaked), rel=1e-3)
+    # The average infidelity also counts what leaks.
+    assert dict(found.average) == pytest.approx(dict(expected.average), rel=1e-3)
 
 
 def test_batch_in_single_precision_and_far_beyond_the_reach():

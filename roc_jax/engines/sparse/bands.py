@@ -158,7 +158,8 @@ def _entries(parts: Sequence[Part]) -> _Entries:
             found.append((matrix.row[kept], matrix.col[kept], *labels, values[kept]))
     entries = _Entries(*map(np.concatenate, zip(*found, strict=True)))
     if not len(entries.rows):  # A matrix of zeros gets one band, like any other.
-        return _Entries(*np.zeros((5, 1), int), np.zeros(1))
+        zero = np.zeros(1, int)
+        return _Entries(zero, zero, zero, zero, zero, values=np.zeros(1))
     return entries._replace(rows=entries.rows.astype(int), columns=entries.columns.astype(int))
 
 

@@ -53,7 +53,7 @@ def reachable_matrices(task: Task, propagated: set[int]) -> Matrices:
     hamiltonian = _parts([DrivenOperator(task.drift), *controls])
     sources = [_parts(source) for source in task.sources]
     moving = [*hamiltonian, *(part for index in propagated for part in sources[index])]
-    reached = _connected(moving, task.inputs.any(axis=1))
+    reached = _connected(moving, abs(task.inputs).sum(axis=1) > 0)
     # Any other source acts once, so the levels where that ends are needed, but not their motion.
     landed = [abs(part.matrix) @ reached > 0 for source in sources for part in source]
     kept = np.flatnonzero(np.any([reached, *landed], axis=0))
@@ -81,8 +81,8 @@ def energy_bounds(hamiltonian: list[Part], reach: Reach) -> tuple[float, float]:
     varying = [spread * each for spread, each in zip(spreads, controls, strict=True)]
 
     # Two quadratures share their entries, and add in squares there.
-    real = sum(abs(each.real) for each in (middle, *varying))
-    imaginary = sum(abs(each.imag) for each in (middle, *varying))
+    real = sum((abs(each.real) for each in varying), abs(middle.real))
+    imaginary = sum((abs(each.imag) for each in varying), abs(middle.imag))
     largest = (real.power(2) + imaginary.power(2)).sqrt()
     couplings = largest - scipy.sparse.diags_array(largest.diagonal())
     energies, shifts = middle.diagonal().real, sum(abs(each.diagonal()) for each in varying)

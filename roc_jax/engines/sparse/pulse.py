@@ -1,8 +1,8 @@
 """The loop over a pulse's substeps, and its backward pass (docs/method.md, "Checkpoints").
 
 The number of substeps follows the angles, so it is unknown while the code is compiled, and JAX
-cannot differentiate the loop. The pass here keeps the state at the start of each segment, and a record
-of each substep in one segment. Mostly the whole pulse is one segment, and none is run again.
+cannot differentiate the loop. The pass here keeps the state at the start of each segment, and a
+record of each substep in one segment. Mostly the pulse is one segment, and none is run again.
 """
 
 import functools

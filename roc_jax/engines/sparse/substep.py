@@ -85,7 +85,8 @@ class Substep(eqx.Module):
     ) -> tuple[State, Sums, Record]:
         product = self.generator.at(angles, self.scale * duration)
 
-        def summed(to_end: Array, to_nodes: Array, vector: State) -> tuple[State, AtNodes]:
+        def share(coefficients: tuple, vector: State) -> tuple[State, AtNodes]:
+            to_end, to_nodes = coefficients
             read = vector[: len(blank.at_nodes)]
             return (
                 tuple(to_end * sets for sets in vector),
@@ -98,11 +99,11 @@ class Substep(eqx.Module):
             odd = _plus(odd, product(padded))
             padded = self._filled(padded, odd)
             even = _plus(even, product(padded))
-            totals = _plus(totals, summed(*of_odd, odd), summed(*of_even, even))
+            totals = _plus(totals, share(of_odd, odd), share(of_even, even))
             return (odd, even, padded, totals), None
 
         blank = self.blank_record(state)
-        start = blank.odd, state, self._margins(state), summed(*self._coefficients(0), state)
+        start = blank.odd, state, self._margins(state), share(self._coefficients(0), state)
         rounds = self._coefficients(np.s_[1::2]), self._coefficients(np.s_[2::2])
         (odd, even, _, (advanced, at_nodes)), _ = jax.lax.scan(advance, start, rounds)
         return advanced, self._sums(at_nodes, angles, duration), Record(odd, even, at_nodes)
