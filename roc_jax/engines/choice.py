@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
+from ..problem.size import MAX_DENSE_DIMENSION, stays_sparse
 from .columns import work as column_work
 from .columns.engine import ColumnEngine
 from .dense import work as dense_work
@@ -22,8 +23,6 @@ from .sparse.engine import SparseEngine
 from .spin import plan_spins
 from .task import AbstractEngine, AbstractPlan, DrivenOperator, Purpose, Reach, Task
 
-# Above this dimension no d × d matrix is formed, which leaves the sparse engine alone.
-_LARGEST_DENSE_MATRIX = 4096
 # The column engine's noiseless error is right to 1e-5 and not 1e-8. Only large systems trade that.
 _LARGEST_ALWAYS_PRECISE = 32
 _LARGEST_ALWAYS_PRECISE_WITH_CARRIERS = 16
@@ -41,10 +40,10 @@ class FastEngine(AbstractEngine):
     """
 
     def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> AbstractPlan:
-        if len(task.inputs) > _LARGEST_DENSE_MATRIX:
+        if stays_sparse(len(task.inputs)):  # No other engine does without d × d matrices.
             if task.is_open:
                 raise ValueError(
-                    f"above dimension {_LARGEST_DENSE_MATRIX} no engine takes jumps, or an "
+                    f"above dimension {MAX_DENSE_DIMENSION} no engine takes jumps, or an "
                     "Observable under noise that changes in time"
                 )
             return SparseEngine().plan(task, reach, purpose)
