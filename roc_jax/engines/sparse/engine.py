@@ -70,7 +70,8 @@ class SparseEngine(AbstractEngine):
         substep = _substep(task, matrices, centre, sets, series)
 
         inputs = task.inputs[matrices.kept].T
-        inputs = np.stack([inputs.real, inputs.imag])
+        empty = substep.generator.hamiltonian.size - len(matrices.kept)
+        inputs = np.pad([inputs.real, inputs.imag], ((0, 0), (0, 0), (0, empty)))
         state_bytes = inputs.nbytes * sum(tier.sets for tier in sets.tiers)
         record_bytes = (2 + series.nodes) * state_bytes
         checkpoints = _checkpoints(task.steps * series.substeps, record_bytes)
@@ -225,7 +226,8 @@ def _times_minus_i(parts: list[Part], blocks: int = 1) -> Banded:
 def _substep(
     task: Task, matrices: Matrices, centre: float, sets: _Sets, series: _Series
 ) -> Substep:
-    centring = Part(-centre * scipy.sparse.eye_array(len(matrices.kept), format="csr"))
+    size, _ = matrices.hamiltonian[0].matrix.shape
+    centring = Part(-centre * scipy.sparse.eye_array(size, format="csr"))
     nodes, weights = legendre.gauss(series.nodes) if series.nodes else (np.zeros(0), np.zeros(0))
     derivatives = _derivatives(matrices.hamiltonian)
     generator = Generator(

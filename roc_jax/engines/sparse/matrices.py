@@ -57,10 +57,14 @@ def reachable_matrices(task: Task, propagated: set[int]) -> Matrices:
     # Any other source acts once, so the levels where that ends are needed, but not their motion.
     landed = [abs(part.matrix) @ reached > 0 for source in sources for part in source]
     kept = np.flatnonzero(np.any([reached, *landed], axis=0))
-    from_reached = scipy.sparse.diags_array(reached[kept].astype(float))
+    # Rows whose length is a multiple of a large power of two compete for the same lines of the
+    # processor's cache. A few empty levels at the end set them apart.
+    size = len(kept) + (8 if len(kept) % 128 == 0 else 0)
+    to_kept = scipy.sparse.eye_array(size, len(kept), format="csr")
+    from_reached = scipy.sparse.diags_array(reached[kept].astype(float)) @ to_kept.T
 
     def restricted(parts: list[Part]) -> list[Part]:
-        return [Part(each.matrix[kept][:, kept] @ from_reached, each.control) for each in parts]
+        return [Part(to_kept @ p.matrix[kept][:, kept] @ from_reached, p.control) for p in parts]
 
     averaged = _parts([DrivenOperator(each) for each in task.averaged])
     return Matrices(

@@ -63,7 +63,7 @@ class SparsePlan(AbstractPlan):
         state, sums = propagate(self.checkpoints, self.substep, start, angles, substeps)
 
         taylor = [sets[:count] for sets, count in zip(state, self.taylor_sets, strict=True)]
-        parts = jnp.concatenate(taylor)
+        parts = jnp.concatenate(taylor)[..., : len(self.kept)]
         columns = self.phase * jax.lax.complex(parts[:, 0], parts[:, 1]).mT
         if len(self.kept) < self.dimension:
             whole = jnp.zeros((len(columns), self.dimension, columns.shape[-1]), columns.dtype)
