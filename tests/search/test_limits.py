@@ -69,7 +69,10 @@ def test_any_parameters_give_a_pulse_within_all_limits(shape, order, seed, size)
     parameters = drawn(shaping, seed, size)
     shaped = shaped_by(shaping, parameters)
     # Only the bandwidth of a spline or a Fourier sum has no correction.
-    if shape in ("steps", "smooth") or share_above(shaped.amplitudes[:, :2], 1.5) < 0.009:
+    # To be safe, the limit also counts the bin that holds its cutoff.
+    one_bin = TAU / (8 * 20.0)
+    is_narrow = share_above(shaped.amplitudes[:, :2], 1.5 - one_bin) < 0.009
+    if shape in ("steps", "smooth") or is_narrow:
         assert shaped.excess == 0
         assert_limits(np.asarray(shaped.amplitudes).clip([-0.2, -1, 0.3], [1, 0.4, 0.9]))
     unlimited = shaping.shape.amplitudes(parameters, shaping.grid)
