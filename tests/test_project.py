@@ -86,6 +86,7 @@ def test_import_sets_double_precision_and_needs_no_extra():
         assert output.decode().split() == [dtype, "set()"]
 
 
+@pytest.mark.slow
 def test_annotated_shapes_hold():
     command = [sys.executable, "-c", "import annotated_shapes; annotated_shapes.main()"]
     done = subprocess.run(command, cwd=ROOT / "tests", capture_output=True, text=True)
@@ -103,6 +104,7 @@ def test_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["qubit", "cz", "ms"])
 def test_notebook_runs_and_draws(name, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -74,6 +74,7 @@ def test_error_is_one_line(device, arguments, message, capsys, tmp_path):
     assert (output.out, output.err.count("\n")) == ("", 1)
 
 
+@pytest.mark.slow
 def test_search_survives_ctrl_c_sigterm_and_kill(device, tmp_path):
     search = ["optimize", device, "--starts", "60", "--iterations", "400", "--quiet", "--out"]
     checkpoint = tmp_path / "broken/checkpoint.roc"

@@ -52,9 +52,9 @@ def test_column_engine_matches_brute_force(case):
     [
         ("SI units", None),
         ("noise faster than a slice", None),
-        ("carriers", None),
-        ("carriers", roc.ColumnEngine(4)),
-        ("leakage", roc.ReferenceEngine()),
+        pytest.param("carriers", None, marks=pytest.mark.slow),
+        pytest.param("carriers", roc.ColumnEngine(4), marks=pytest.mark.slow),
+        pytest.param("leakage", roc.ReferenceEngine(), marks=pytest.mark.slow),
     ],
 )
 def test_gradient_matches_finite_differences(case, engine):
@@ -70,6 +70,7 @@ class InPieces(roc.DenseEngine):
         return dataclasses.replace(super().plan(*arguments), piece=4)
 
 
+@pytest.mark.slow
 def test_long_pulse_in_pieces_is_the_whole_pulse():
     problem, amplitudes = random_problem(4, size=3, controls=1)
     problem = problem.replace(noise=[*problem.noise, roc.HigherOrder("shift", "gain")])
@@ -87,6 +88,7 @@ def test_more_pieces_than_steps_in_each(slices):
     np.testing.assert_allclose(found, gate(problem, amplitudes), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_column_engine_undoes_fast_decays_and_higher_orders():
     problem, amplitudes = random_problem(4, size=3, width=12.0)
     more = [

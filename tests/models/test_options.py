@@ -97,6 +97,7 @@ def test_options_are_read_from_a_file(tmp_path):
     assert roc.read_problem(path).count_mixture
 
 
+@pytest.mark.slow
 def test_counted_thermal_motion_is_the_mean_over_fock_states():
     # Without a carrier each slice is one matrix exponential.
     parameters = {"modes_mhz": [0.1], "levels": [5], "carrier_mhz": 0.0, "mean_phonons": 0.1}

@@ -42,6 +42,7 @@ def test_robust_rydberg_cz_cuts_the_amplitude_sensitivity_a_hundredfold():
     np.testing.assert_allclose(np.hypot(*result.pulse.amplitudes.T), 1, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_shortest_rydberg_cz_from_random_starts():
     problem = rydberg(9, 48).replace(noise=[])
     scan = roc.shortest_duration(problem, 1e-6, 7.4, 7.85, tolerance=8e-3, starts=4, iterations=500)

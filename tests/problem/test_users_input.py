@@ -204,6 +204,7 @@ def test_optimiser_that_cannot_work_is_refused(optimizer):
         roc.optimize(SHORT, optimizer=optimizer)
 
 
+@pytest.mark.slow
 def test_scan_under_a_sample_rate_keeps_the_slices_length(tmp_path):
     """Decay favours the shortest π pulse, of 3.14. The first duration of whole slices is 3.5."""
     problem = qubit(

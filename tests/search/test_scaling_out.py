@@ -40,6 +40,7 @@ np.testing.assert_allclose(batched.objectives, alone.objectives, rtol=1e-6)
 """
 
 
+@pytest.mark.slow
 def test_starts_are_sharded_over_virtual_devices():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     command = [sys.executable, "-W", "ignore", "-c", ON_FOUR_DEVICES]
@@ -68,6 +69,7 @@ def test_batched_search_lowers_for_cuda_and_stays_on_the_device(problem, precisi
     assert not any(word in module for word in ("callback", "outfeed", "infeed", "stablehlo.send"))
 
 
+@pytest.mark.slow
 def test_dask_search_survives_a_killed_worker(result):
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
     with LocalCluster(dashboard_address=None, **settings) as cluster, Client(cluster) as client:

@@ -68,6 +68,7 @@ def test_search_without_noise_goes_down_to_the_floor():
     assert infidelity(qubit(), gate(qubit(), result.pulse.amplitudes)) < 2e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), roc.LBFGS()], ids=["adam", "lbfgs"])
 def test_papers_method_as_stated(optimizer):
     problem = qubit(slices=12, duration=16.0)
