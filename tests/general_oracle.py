@@ -236,7 +236,8 @@ def best_phase_factors(overlaps, masks):
     fits = [scipy.optimize.minimize(loss, start, jac=True, tol=1e-10) for start in starts]
     best = min(fits, key=lambda fit: fit.fun).x
     # The maximum is flat, so its slope locates it far better than its value does.
-    best = scipy.optimize.least_squares(lambda x: loss(x)[1], best, xtol=1e-15, gtol=None).x
+    if abs(loss(best)[1]).max() > 1e-15:  # On a flat loss this solver divides by zero.
+        best = scipy.optimize.least_squares(lambda x: loss(x)[1], best, xtol=1e-15, gtol=None).x
     return np.exp(1j * best @ masks)
 
 

@@ -129,10 +129,12 @@ def assert_gradient(function, amplitudes, scale=1.0, tolerance=1e-6):
     for direction in np.random.default_rng(1).normal(size=(3, *amplitudes.shape)) * scale:
         size = np.linalg.norm(gradient) * np.linalg.norm(direction)
         # Where the function is flat, a short difference holds nothing but its rounding errors.
-        step = 1e-5 if size > 1e-7 else 1e-2
-        plus, minus = (function(amplitudes + h * direction)[0] for h in (step, -step))
-        slope = (plus - minus) / (2 * step)
-        assert abs(slope - np.sum(gradient * direction)) < tolerance * size + 1e-10
+        # A long one may cross a bound, past which another plan gives other last digits.
+        errors = []
+        for step in (1e-5,) if size > 1e-7 else (1e-2, 1e-3):
+            plus, minus = (function(amplitudes + h * direction)[0] for h in (step, -step))
+            errors.append(abs((plus - minus) / (2 * step) - np.sum(gradient * direction)))
+        assert min(errors) < tolerance * size + 1e-10
 
 
 # ---- Any problem: every target, noise and line.

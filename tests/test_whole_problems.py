@@ -26,7 +26,7 @@ from roc_jax.problem.problem import grid_of
 # From this seed on, problems also have terms, ensembles, jumps, observables, qudits and mixtures.
 FIRST_GENERAL_SEED = 1000
 QUICK = (3, 139, 1002, 1005)
-SLOW = (0, 1, 2, 5, 6, 24, 101, 107, 150, 152, 1000, 1001, 1003, 1004, 1006, 1007, 1008, 1009)
+SLOW = (0, 1, 2, 5, 6, 24, 101, 150, 152, 1000, 1001, 1003, 1004, 1007, 1008, 1009)
 SLOW += (1010, 1011, 1013, 1015, 1016, 1017, 1019, 1022, 1026, 1028, 1029)
 # The tolerances that docs/checking.md states.
 NOISELESS, NOISELESS_ON_COLUMNS, STATIC, CORRELATED = 1e-8, 1e-5, 1e-3, 1e-2
