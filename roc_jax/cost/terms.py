@@ -165,11 +165,11 @@ def terms_of(
 ) -> CostTerms:
     """Return the built-in terms. `plan` gives the evolutions for a view of a problem."""
     guard: tuple[Evolution, ...] = ()
+    ensembles = [noise for noise in problem.noise if isinstance(noise, Ensemble)]
     if guarded and view is View.PAPER:
-        ensembles = [noise for noise in problem.noise if isinstance(noise, Ensemble)]
         guard = plan(problem.replace(noise=ensembles), View.GUARDED)
     readout = readout_of(problem, lowered_of(problem, view))
-    if worst_case and readout.weights.size == 1:
+    if worst_case and not ensembles and readout.weights.size == 1:
         raise ValueError("worst_case needs an Ensemble, or a mixture with count_mixture")
     return CostTerms(readout, plan(problem, view), guard, view, worst_case=worst_case)
 
