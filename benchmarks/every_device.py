@@ -43,7 +43,8 @@ def row(device: Callable[[], roc.Problem]) -> list[str]:
     noisy = device().replace(truncation=None)
     quiet, system = noisy.replace(noise=[]), noisy.system
     lower, upper = np.nan_to_num(system.bounds, posinf=0.8, neginf=-0.8)
-    pulse = np.random.default_rng(0).uniform(lower, upper, (noisy.slices, len(lower))) / 2
+    # A pulse without a mean leaves the cavity empty, and its gradient is then mere rounding error.
+    pulse = np.random.default_rng(0).uniform(lower / 4, upper / 2, (noisy.slices, len(lower)))
     ours = [gradient_of(problem) for problem in (quiet, noisy)]
     began = time.perf_counter()
     jax.block_until_ready(ours[1](pulse))
@@ -56,7 +57,7 @@ def row(device: Callable[[], roc.Problem]) -> list[str]:
     theirs = plain_grape(quiet, np.asarray(quiet.target.goal(system.subspace, final)))
     require_close(device.__name__, ours[0](pulse)[1], theirs(pulse), 1e-4)
     baseline, *times = in_turns(*((each, pulse) for each in (theirs, *ours)))
-    size = f"d = {system.dimension}, {len(lower)} controls, {len(noisy.noise)} noises"
+    size = f"{system.dimension}, {len(lower)}, {len(noisy.noise)}"
     ratios = (f"{each / baseline:.2g}" for each in times)
     return [device.__name__, size, duration(baseline), *ratios, duration(first)]
 
@@ -64,5 +65,5 @@ def row(device: Callable[[], roc.Problem]) -> list[str]:
 if __name__ == "__main__":
     describe_machine()
     wanted = [each for each in DEVICES if each.__name__ in sys.argv[1:]] or DEVICES
-    header = ["device", "size", "NumPy", "without noise", "with noise", "first gradient"]
+    header = ["device", "d, controls, noises", "NumPy", "without noise", "with noise", "first gradient"]
     table(header, map(row, wanted))

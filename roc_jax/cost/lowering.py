@@ -249,6 +249,7 @@ def lower(problem: Problem, view: View = View.COST) -> Lowered:
         averaged=tuple(averaged),
         time_ordered=view is View.PAPER,
         jumps=tuple(jumps),
+        members=len(operators.members.weights),
     )
     tasks = (task,) if on_all_states else _for_each_start(problem, task, view is View.BUDGET)
     mixture_weights = [1.0] if len(tasks) == 1 else [0.0, *(p for p, _ in system.mixture)]

@@ -35,8 +35,8 @@ _LARGEST_DENSE_FALLBACK = 256
 class FastEngine(AbstractEngine):
     """Takes the `DenseEngine`, the `SparseEngine` or the `ColumnEngine`, by their estimated work.
 
-    A spin ½ without noise has an engine of its own. Jumps, and an `Observable` under noise that
-    changes in time, go to the open engine.
+    An ensemble of spins ½ without noise has an engine of its own. Jumps, and an `Observable` under
+    noise that changes in time, go to the open engine.
     """
 
     def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> AbstractPlan:
@@ -49,7 +49,9 @@ class FastEngine(AbstractEngine):
             return SparseEngine().plan(task, reach, purpose)
         if task.is_open:
             return OpenEngine().plan(_with_dense_matrices(task), reach, purpose)
-        if len(task.inputs) == 2 and (spins := plan_spins(_with_dense_matrices(task), reach)):
+        # The spin engine works along the members, and on a single one the dense engine is faster.
+        may_be_spins = len(task.inputs) == 2 and task.members > 1
+        if may_be_spins and (spins := plan_spins(_with_dense_matrices(task), reach)):
             return spins
         return _fastest_plan(task, reach, purpose)
 

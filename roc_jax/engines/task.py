@@ -90,6 +90,7 @@ class Task:
         jumps: Each adds the dissipator of its matrix, times its control's angle if it names one.
         measurement: What to measure, if `Figures` are wanted. Its probabilities then also weigh
             the inputs in the time averages.
+        members: How many members of an ensemble go through `evolve_members` at once.
     """
 
     drift: Complex[np.ndarray, "d d"]
@@ -104,6 +105,7 @@ class Task:
     time_ordered: bool = False
     jumps: tuple[DrivenOperator, ...] = ()
     measurement: Measurement | None = None
+    members: int = 1
 
     @property
     def is_open(self) -> bool:
