@@ -65,5 +65,12 @@ def row(device: Callable[[], roc.Problem]) -> list[str]:
 if __name__ == "__main__":
     describe_machine()
     wanted = [each for each in DEVICES if each.__name__ in sys.argv[1:]] or DEVICES
-    header = ["device", "d, controls, noises", "NumPy", "without noise", "with noise", "first gradient"]
+    header = [
+        "device",
+        "d, controls, noises",
+        "NumPy",
+        "without noise",
+        "with noise",
+        "first gradient",
+    ]
     table(header, map(row, wanted))
