@@ -35,13 +35,6 @@ def virtual_z_phases(problem: Problem, pulse: Pulse | Any) -> Phases:
     return phases_of_goal(fine, calibrated_goal(fine, amplitudes))
 
 
-def phases_of(problem: Problem, final: Complex[np.ndarray, "d k"]) -> Phases:
-    """Return the phases that are best for one set of final states on this problem's system."""
-    if not free_qubits(problem.target):
-        return {}
-    return phases_of_goal(problem, np.asarray(problem.target.goal(problem.system.subspace, final)))
-
-
 def phases_of_goal(problem: Problem, goal: Complex[np.ndarray, "d k"]) -> Phases:
     """Read the phases off a calibrated goal, which keeps them the very ones that were scored."""
     target = problem.target

@@ -256,11 +256,12 @@ def _symmetry_blocks(task: Task, sources: list[Source]) -> _Blocks:
     # With the projector among the operators, each sector holds a whole number of input states.
     driven = [*task.controls, *(each for source in sources for each in source)]
     inputs, *matrices = task.inputs, task.drift, *(each.matrix for each in driven)
-    if not any(
-        np.imag(each).any() for each in (inputs, *matrices)
-    ):  # Then the blocks are real too.
+    is_real = not any(np.imag(each).any() for each in (inputs, *matrices))
+    if is_real:  # Then the blocks are real too.
         inputs, *matrices = (np.real(each) for each in (inputs, *matrices))
-    sectors = symmetry.sectors([matrices[0], inputs @ adjoint(inputs), *matrices[1:]])
+    drift, *others = matrices
+    projector = inputs @ adjoint(inputs)
+    sectors = symmetry.sectors([drift, projector, *others])
     occupied = [basis for basis in sectors if np.linalg.norm(adjoint(basis) @ inputs) > 0.5]
     shares = [symmetry.share_of(inputs, basis) for basis in symmetry.packed(occupied)]
     return _Blocks(

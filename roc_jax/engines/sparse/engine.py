@@ -75,7 +75,8 @@ class SparseEngine(AbstractEngine):
         state_bytes = inputs.nbytes * sum(tier.sets for tier in sets.tiers)
         record_bytes = (2 + series.nodes) * state_bytes
         checkpoints = _checkpoints(task.steps * series.substeps, record_bytes)
-        needed = record_bytes * (sum(checkpoints) + 10) + state_bytes * len(task.controls)
+        records = checkpoints.segments + checkpoints.length
+        needed = record_bytes * (records + 10) + state_bytes * len(task.controls)
         check_memory(needed, "the sparse engine", "Use fewer states, levels or noises.")
         norms = np.array([norm_bound(part) for part in matrices.hamiltonian[1:]])
         time = task.steps * series.substeps * work.of_substep(substep, inputs.shape[1])
@@ -145,7 +146,8 @@ def _sets(task: Task, matrices: Matrices, fits: list[Fit]) -> _Sets:
     first_memories: dict[int, int] = {}
     integrals = []
     for integral, fit in zip(task.integrals, fits, strict=True):
-        (source,), (weights, rates) = integral.sources, fit.conjugate_pairs()
+        (source,) = integral.sources
+        weights, rates = fit.conjugate_pairs()
         if source not in first_memories:
             first_memories[source] = len(decays)
             links[1] += [(_Link(source, 0),)] * len(rates)
@@ -216,7 +218,8 @@ def _series(task: Task, radius: float, decays: Complex[np.ndarray, " n"]) -> _Se
     has_sums = task.integrals or task.averaged
     nodes = legendre.nodes_for(2 * angle, 1, _NODE_TOLERANCE) if has_sums else 0
     # After the first, the terms come in pairs.
-    return _Series(substeps, angle, terms | 1, nodes)
+    odd_terms = terms if terms % 2 else terms + 1
+    return _Series(substeps, angle, odd_terms, nodes)
 
 
 def _times_minus_i(parts: list[Part], blocks: int = 1) -> Banded:
