@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from ..cost.lowering import Lowered, View, powers
 from ..cost.planning import Evolution, evolutions_for, lowered_of
 from ..cost.readout import AbstractReadout, readout_of
+from ..engines.compiling import Effort, compiled
 from ..engines.task import AbstractEngine, AbstractPlan
 from ..problem import checks
 from ..problem.ensemble import members_of
@@ -135,7 +136,6 @@ class _UnitLines(NamedTuple):
     averages: Array
 
 
-@jax.jit
 def _unit_lines(readout: AbstractReadout, evolution: Evolution, amplitudes: Array) -> _UnitLines:
     outcome = evolution.evolve(amplitudes)
     return _UnitLines(readout.lines(outcome), readout.leaks(outcome), outcome.averages)
@@ -165,7 +165,8 @@ def budget(problem: Problem, pulse: Pulse | Any, engine: AbstractEngine | None =
     (evolution,) = evolutions_for(problem, amplitudes, View.BUDGET, engine)
     lowered = lowered_of(problem, View.BUDGET)
     readout = readout_of(problem, lowered)
-    unit = jax.device_get(_unit_lines(readout, evolution, amplitudes))
+    unit_lines = compiled(_unit_lines, Effort.LEAST if evolution.is_quick else Effort.FULL)
+    unit = jax.device_get(unit_lines(readout, evolution, amplitudes))
 
     # The strengths multiply outside of the compiled code, so that a new one compiles nothing.
     strengths = np.r_[1, lowered.unit_sizes**2 * powers(problem)]

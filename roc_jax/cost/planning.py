@@ -29,12 +29,15 @@ from .staircase import resolved, subdivided
 _SPARE_REACH = 8
 # Past this angle per step, double precision leaves a phase fewer than nine digits.
 _LARGEST_ANGLE = 1e7
+_QUICK_MICROSECONDS = 2e4
 
 
 class Evolution(eqx.Module):
     """The engine's plan for each task, with the way from a pulse to the angles that they take.
 
-    `measurements` turn the plans' pure states into figures, if figures are wanted of such plans.
+    Attributes:
+        measurements: Turn the plans' pure states into figures, if those are wanted of such plans.
+        is_quick: Whether a gradient is so fast that compiling it weighs more than running it.
     """
 
     drive: Drive
@@ -42,6 +45,7 @@ class Evolution(eqx.Module):
     reach: Reach
     measurements: tuple[Measurement, ...]
     orders: tuple[Order, ...] = eqx.field(static=True)
+    is_quick: bool = eqx.field(static=True)
     single_precision: bool = eqx.field(static=True, default=False)
 
     @property
@@ -128,15 +132,23 @@ def _evolution(
     if wider > 1:
         reach = Reach(-wider * reach.largest, wider * reach.largest)
     measurements = [task.measurement for task in lowered.tasks if task.measurement and not is_open]
+    plans = tuple(engine.plan(subdivided(each, stairs), reach, purpose) for each in lowered.tasks)
     return Evolution(
         drive=drive,
-        plans=tuple(
-            engine.plan(subdivided(each, stairs), reach, purpose) for each in lowered.tasks
-        ),
+        plans=plans,
         reach=reach,
         measurements=tuple(measurements),
         orders=lowered.task.orders,
+        is_quick=microseconds_of(lowered, plans) < _QUICK_MICROSECONDS,
     )
+
+
+def microseconds_of(lowered: Lowered, plans: tuple[AbstractPlan, ...]) -> float:
+    """Estimate a gradient's time. It follows from counts, so it is the same on every machine."""
+    task = lowered.task
+    # For a plan that does not know its time: some dense products in each step.
+    guess = task.steps * (0.1 + len(task.inputs) ** 3 / 50)
+    return task.members * sum(float(getattr(plan, "microseconds", guess)) for plan in plans)
 
 
 def evolution_of(

@@ -110,7 +110,7 @@ def _least_dense_work(task: Task, size: int) -> float:
         return dense_work.with_series(shape, products=8, moments=len(task.sources))
     fixed, per_function = dense_work.with_table(shape, 1, len(task.sources), controls)
     by_table = fixed + per_function * math.comb(controls + 4, 4)
-    return min(by_table, dense_work.with_eigenbases(shape, 1, (), 0, 0))
+    return min(by_table, dense_work.with_eigenbases(shape, 1))
 
 
 def _with_dense_matrices(task: Task) -> Task:

@@ -4,10 +4,12 @@ For an operator X(t) with the Legendre moments Xₚ[m] in step m,
 
     ∬ C(t₁ − t₂) Tr X†(t₁) X(t₂) = Σ Kₚ_q[m − m′] Tr Xₚ†[m] X_q[m′],
 
-where K is the covariance of the noise's own moments. That sum is taken through a few modes of K, or
-as a convolution by FFT. With cross-spectra, p runs over the moments of all the sources.
+where K is the covariance of the noise's own moments. That sum is taken through a few modes of K, by
+groups of steps, or as a convolution by FFT. With cross-spectra, p runs over the moments of all the
+sources.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,8 +22,8 @@ from ..problem.spectra import AbstractSpectrum
 from ..problem.spectra.covariance import lag_covariance, legendre_transform
 from . import legendre
 from .dense.stack import Stack, product
+from .grouped_covariance import ByGroups, Direction, Lags, Series, by_groups
 
-Lags = Float[np.ndarray, "lags moments moments"]
 SpectralMatrix = Complex[np.ndarray, "moments moments frequencies"]
 
 # A pulse may cancel nearly all of a noise, so what the modes leave out must be far smaller still.
@@ -50,6 +52,12 @@ class ByModes(NamedTuple):
     def quadratic_form(self, components: Stack) -> Float[Array, ""]:
         return jnp.sum(components.real**2 + components.imag**2)
 
+    def double_integral(self, series: Series, removed: Direction) -> Float[Array, ""]:
+        """Return Σ K X X of a real series, without its part along the unit vector `removed`."""
+        components = jnp.tensordot(series, self.modes, ((1, 0), (0, 1)))
+        # The global phase goes before squaring, so that no large numbers cancel afterwards.
+        return jnp.sum((components - jnp.outer(removed, removed @ components)) ** 2)
+
 
 class ByFourier(NamedTuple):
     """K by its Fourier transform over the lags, which suits any noise. It is used as `ByModes`."""
@@ -62,6 +70,10 @@ class ByFourier(NamedTuple):
     def quadratic_form(self, components: Stack) -> Float[Array, ""]:
         weighted = _apply(self.spectral_matrix, components)
         return jnp.sum((components.conj() * weighted).real) / self.spectral_matrix.shape[-1]
+
+    def double_integral(self, series: Series, removed: Direction) -> Float[Array, ""]:
+        kept = series - (series @ removed)[..., None] * removed
+        return self.quadratic_form(self.transform(kept.transpose(1, 2, 0)[:, :, None, None]))
 
 
 class TimeOrdered(NamedTuple):
@@ -90,6 +102,17 @@ def covariance_of(spectrum: AbstractSpectrum, step: float, steps: int, moments: 
     """Return the covariance of a noise's moments in the form that is cheaper to apply."""
     lags = _lags(spectrum, step, steps, moments)
     return _few_modes(lags) or ByFourier(_spectral_matrix(lags, negative_lags=lags[1:].mT))
+
+
+def covariance_for_many(
+    spectrum: AbstractSpectrum, step: float, steps: int, moments: int
+) -> Covariance | ByGroups:
+    """Return the form whose `double_integral` is fastest, for a series of many columns."""
+    covariance = covariance_of(spectrum, step, steps, moments)
+    if isinstance(covariance, ByModes):
+        return covariance
+    lags_up_to = functools.partial(_lags, spectrum, step, moments=moments)
+    return by_groups(lags_up_to, steps, len(covariance.spectral_matrix)) or covariance
 
 
 def time_ordered_of(

@@ -9,6 +9,7 @@ from ..analysis.budget import Budget
 from ..analysis.montecarlo.verification import Verification
 from ..cost.measuring import is_measured
 from ..cost.terms import CostTerms
+from ..engines.compiling import Effort, compiled
 from ..problem.pulse import Pulse
 from ..problem.targets import Sensing
 from .race import Race
@@ -151,13 +152,12 @@ def _held_back_by_limits(race: Race) -> bool:
     job, leader = race.job, race.leader()
     grid, amplitudes = job.shaping.grid, race.pulse(leader).amplitudes
     only_noiseless = np.eye(len(job.weights))[0]
-    terms, slope = jax.device_get(_with_gradient(job.terms, amplitudes, only_noiseless))
+    effort = Effort.LEAST if job.terms.evolutions[0].is_quick else Effort.FULL
+    with_gradient = compiled(CostTerms.with_gradient, effort)
+    terms, slope = jax.device_get(with_gradient(job.terms, amplitudes, only_noiseless))
 
     at_lower = (amplitudes - grid.lower < 0.02 * grid.scale) & (slope > 0)
     at_upper = (grid.upper - amplitudes < 0.02 * grid.scale) & (slope < 0)
     pressing = at_lower | at_upper | bool(job.shaping.load(amplitudes) > 0.97)
     gain = np.sum(abs(slope) * pressing * grid.scale)
     return bool(gain > _LEAST_GAIN_FROM_BOUNDS * terms[0])
-
-
-_with_gradient = jax.jit(CostTerms.with_gradient)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from ..engines.compiling import Effort, compiled, seldom_run
 from ..problem.shapes import Parameters
 from .history import HistoryEntry, row_width
 from .job import Job
@@ -65,7 +66,7 @@ class Run(NamedTuple):
         return bool(self.status == Status.RUNNING and self.iterations < until)
 
 
-@jax.jit
+@seldom_run
 def begin(job: Job, parameters: Parameters) -> Run:
     parameters = jnp.asarray(parameters)
     zero, infinite = jnp.zeros((), int), jnp.full((), jnp.inf, parameters.dtype)
@@ -122,7 +123,7 @@ def evaluated(job: Job, parameters: Parameters) -> Run:
     """Return a run of one iteration, whose `terms` are those of these parameters."""
     # One iteration of the search's own loop needs no further compilation.
     run = jax.device_get(begin(job, parameters))
-    run, _ = compiled_advance(jax.device_put(job), run, np.asarray(1))
+    run, _ = compiled_advance(job)(jax.device_put(job), run, np.asarray(1))
     return jax.device_get(run)
 
 
@@ -213,4 +214,6 @@ def advance(job: Job, run: Run, until: Any) -> tuple[Run, Float[Array, "chunk co
         return jax.lax.while_loop(goes_on, iterate, (run, rows))
 
 
-compiled_advance = jax.jit(advance)
+def compiled_advance(job: Job) -> Any:
+    is_quick = job.terms.evolutions[0].is_quick
+    return compiled(advance, Effort.BRISK if is_quick else Effort.FULL)

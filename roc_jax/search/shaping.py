@@ -10,6 +10,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array, Float
 
+from ..engines.compiling import seldom_run
 from ..problem.content import code_digest
 from ..problem.grid import Amplitudes, Grid
 from ..problem.limits import AbstractLimit, Bandwidth, Modulus, ZeroEnds
@@ -169,7 +170,7 @@ class Shaping(eqx.Module):
         return fit.x.reshape(guess.shape)
 
 
-@jax.jit
+@seldom_run
 def _amplitudes(shaping: Shaping, parameters: Parameters) -> Amplitudes:
     return shaping(parameters).amplitudes
 

@@ -9,7 +9,7 @@ from oracles import assert_budget, assert_gradient
 import roc_jax as roc
 from roc_jax.cost.lowering import View
 from roc_jax.cost.planning import evolution_of
-from roc_jax.engines.dense.spectral import SpectralSteps
+from roc_jax.engines.dense.spectral.steps import SpectralSteps
 
 ENGINE = roc.DenseEngine()
 

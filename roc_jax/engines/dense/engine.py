@@ -5,20 +5,18 @@ This file plans: it finds the symmetry blocks, counts the moments, and chooses h
 """
 
 import dataclasses
-import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float
 
 from ...problem.size import check_memory
-from ...problem.spectra import White
 from .. import correlation, legendre, rates, symmetry
 from ..symmetry import adjoint
 from ..task import (
     AbstractEngine,
     DrivenOperator,
-    NoiseIntegral,
     Purpose,
     Reach,
     Source,
@@ -26,12 +24,12 @@ from ..task import (
 )
 from . import work
 from .pieces import piece_length
-from .plan import DensePlan, PlannedIntegral, WhiteIntegral, higher_order_sources
+from .plan import DensePlan, Integral, PlannedIntegral, WhiteIntegral, higher_order_sources
 from .series import plan_series
-from .single_integrals import WhiteSource
-from .spectral import plan_spectral
+from .spectral.steps import plan_spectral
 from .step import ExpandedSource
 from .table import plan_table
+from .white import fixed_integral, is_white, white_source
 
 _MOST_MOMENTS = 160
 _SERIES_BYTES = 4e8
@@ -74,9 +72,17 @@ class _Layout(NamedTuple):
     centre: float
     largest_gap: float
 
-    def expanded(self, sources: list[Source], counts: "_MomentCounts") -> list[ExpandedSource]:
-        pairs = zip(sources, counts.per_source, strict=True)
-        return [ExpandedSource(self.blocks.operators(source), count) for source, count in pairs]
+    def expanded(
+        self, task: Task, sources: list[Source], counts: "_MomentCounts"
+    ) -> list[ExpandedSource]:
+        whole = higher_order_sources(task.orders)
+        by_step = whole.union(*(task.integrals[index].sources for index in counts.per_integral))
+        return [
+            ExpandedSource(
+                self.blocks.operators(source), count, index in whole, index not in by_step
+            )
+            for index, (source, count) in enumerate(zip(sources, counts.per_source, strict=True))
+        ]
 
     def stack_bytes(self, task: Task) -> float:
         return 16.0 * task.steps * self.drift.size
@@ -109,16 +115,30 @@ def _all_sources(task: Task) -> list[Source]:
     return [*task.sources, *((DrivenOperator(each),) for each in task.averaged)]
 
 
-def _with_series(task: Task, reach: Reach, purpose: Purpose) -> DensePlan:
+def _by_moments(task: Task, reach: Reach) -> tuple[_Layout, "_MomentCounts", list[ExpandedSource]]:
+    """Lay a task out for the table and the series, which take everything through its moments."""
     sources = _all_sources(task)
     layout = _layout(task, reach, sources)
-    counts = _count_moments(task, reach, len(sources), layout.largest_gap)
+    # White noise needs no moments where it does not depend on the pulse's propagator.
+    is_fixed = layout.blocks.are_filled and not task.fastest_carrier
+    integrals = [
+        index
+        for index, each in enumerate(task.integrals)
+        if not (is_fixed and is_white(task, each))
+    ]
+    averaged = range(len(task.sources), len(sources))
+    counts = _count_moments(task, reach, integrals, averaged, layout.largest_gap)
+    return layout, counts, layout.expanded(task, sources, counts)
+
+
+def _with_series(task: Task, reach: Reach, purpose: Purpose) -> DensePlan:
+    layout, counts, expanded = _by_moments(task, reach)
     _check_moments(task, layout, counts)
     lowest, highest = rates.energy_range(task, reach)
     series = plan_series(
         layout.drift,
         layout.controls,
-        layout.expanded(sources, counts),
+        expanded,
         task.steps,
         norm=max(highest - layout.centre, layout.centre - lowest),
         memory=_SPARE_SERIES_BYTES if purpose is Purpose.SPARE else _SERIES_BYTES,
@@ -130,16 +150,14 @@ def _with_series(task: Task, reach: Reach, purpose: Purpose) -> DensePlan:
 
 def _with_table(task: Task, reach: Reach, time_to_beat: float) -> DensePlan | None:
     """Return the plan with a Chebyshev table, if that is the faster one."""
-    sources = _all_sources(task)
-    layout = _layout(task, reach, sources)
+    layout, counts, expanded = _by_moments(task, reach)
     shape, columns = layout.drift.shape, layout.blocks.to_inputs.shape[1]
-    counts = _count_moments(task, reach, len(sources), layout.largest_gap)
-    moments = sum(counts.per_source)
-    fixed, per_function = work.with_table(shape, columns, moments, len(task.controls))
+    fixed, per_function = work.with_table(
+        shape, columns, sum(counts.per_source), len(task.controls)
+    )
     most_functions = (time_to_beat / task.steps - fixed) / per_function
     if most_functions < 1 or max(counts.per_source, default=0) > _MOST_MOMENTS:
         return None
-    expanded = layout.expanded(sources, counts)
     table = plan_table(layout.drift, layout.controls, expanded, reach, most_functions)
     if table is None:
         return None
@@ -149,61 +167,39 @@ def _with_table(task: Task, reach: Reach, time_to_beat: float) -> DensePlan | No
 
 def _with_eigenbases(task: Task, reach: Reach) -> DensePlan:
     """Return the plan that diagonalises each step. White noise there needs no moments."""
-    white = [index for index, each in enumerate(task.integrals) if _is_white(task, each)]
-    coloured = [each for index, each in enumerate(task.integrals) if index not in white]
-    toggled = {source for order in task.orders for source in order}
-    toggled |= {source for each in coloured for source in each.sources}
-    # The rest only have their expectation taken, so they may break a symmetry. What leaks,
-    # though, depends on their elements between the inputs of different blocks.
-    leaked = {task.integrals[index].sources[0] for index in white if task.integrals[index].leaked}
-    layout = _layout(task, reach, [task.sources[index] for index in sorted(toggled | leaked)])
-
-    without_white = dataclasses.replace(task, integrals=tuple(coloured))
-    counts = _count_moments(without_white, reach, len(task.sources), layout.largest_gap)
-    counts = counts._replace(
-        per_source=[count * (index in toggled) for index, count in enumerate(counts.per_source)]
-    )
+    white = [index for index, each in enumerate(task.integrals) if is_white(task, each)]
+    coloured = [index for index in range(len(task.integrals)) if index not in white]
+    layout = _layout(task, reach, _bound_by_the_blocks(task, white))
+    counts = _count_moments(task, reach, coloured, (), layout.largest_gap)
     _check_moments(task, layout, counts)
-    white_sources = [_white_source(task, layout.blocks, task.integrals[index]) for index in white]
+    blocks = layout.blocks
+    single = [] if blocks.are_filled else white
+    expanded = layout.expanded(task, list(task.sources), counts)
     stepper = plan_spectral(
         layout.drift,
         layout.controls,
-        layout.expanded(list(task.sources), counts),
-        white_sources,
-        [layout.blocks.matrix(each) for each in task.averaged],
-        layout.largest_gap,
+        expanded,
+        [white_source(task, task.integrals[index], blocks.bases) for index in single],
+        [blocks.matrix(each) for each in task.averaged],
+        input_mask=blocks.input_mask,
+        steps=task.steps,
+        largest_gap=layout.largest_gap,
     )
-    single = stepper.single_integrals
-    columns, nodes = layout.blocks.to_inputs.shape[1], len(single.nodes.times) if single else 0
-    inside = sum(bool(source.inside) for source in white_sources)
-    needed = layout.stack_bytes(task) * nodes * inside / layout.drift.shape[-1] * 6
-    check_memory(needed, "the dense engine", "Use fewer slices, or check the drift's units.")
-    time = work.with_eigenbases(layout.drift.shape, columns, counts.per_source, nodes, inside)
-    plan = _assemble(without_white, layout, counts, stepper, time)
-
-    planned, level = iter(plan.integrals), np.array(1 / task.step)
-    integrals = tuple(
-        WhiteIntegral(level, white.index(index)) if index in white else next(planned)
-        for index in range(len(task.integrals))
-    )
-    return dataclasses.replace(plan, integrals=integrals)
+    time = work.with_eigenbases(layout.drift.shape, blocks.to_inputs.shape[1], stepper.piece)
+    return _assemble(task, layout, counts, stepper, time, single)
 
 
-def _is_white(task: Task, integral: NoiseIntegral) -> bool:
-    return type(integral.spectrum) is White and not task.time_ordered
+def _bound_by_the_blocks(task: Task, white: list[int]) -> list[Source]:
+    """Return the sources whose symmetries count, if the integrals `white` need no moments.
 
-
-def _white_source(task: Task, blocks: "_Blocks", integral: NoiseIntegral) -> WhiteSource:
-    (source,) = (task.sources[index] for index in integral.sources)
-    squares: dict = {}
-    for left, right in itertools.product(source, repeat=2):
-        product = left.carrier(0) * right.carrier(0) * adjoint(left.matrix) @ right.matrix
-        pair = left.control, right.control
-        squares[pair] = squares.get(pair, 0) + blocks.matrix(product + adjoint(product)) / 2
-    inside = blocks.operators(source)
-    size = max(abs(each.matrix).max() for each in source)
-    stays = any(abs(each.matrix).max() > symmetry.NEGLIGIBLE * size for each in inside)
-    return WhiteSource(squares, inside if stays else None, integral.leaked)
+    The rest only have their expectation taken, so they may break a symmetry. What leaks, though,
+    depends on their elements between the inputs of different blocks.
+    """
+    bound = set().union(*task.orders)
+    for index, integral in enumerate(task.integrals):
+        if integral.leaked or index not in white:
+            bound.update(integral.sources)
+    return [task.sources[index] for index in sorted(bound)]
 
 
 def _check_moments(task: Task, layout: _Layout, counts: "_MomentCounts") -> None:
@@ -218,8 +214,14 @@ def _check_moments(task: Task, layout: _Layout, counts: "_MomentCounts") -> None
 
 
 def _assemble(
-    task: Task, layout: _Layout, counts: "_MomentCounts", stepper: Any, time_per_step: float
+    task: Task,
+    layout: _Layout,
+    counts: "_MomentCounts",
+    stepper: Any,
+    time_per_step: float,
+    single: Sequence[int] = (),
 ) -> DensePlan:
+    """`single` are the integrals that the stepper gives as its single integrals."""
     offsets = tuple(map(int, np.cumsum([0, *counts.per_source])))
     blocks = layout.blocks
     return DensePlan(
@@ -227,8 +229,8 @@ def _assemble(
         # The bases restore the global phase that centring the energies took out.
         bases=blocks.bases * np.exp(-1j * layout.centre * task.steps),
         to_inputs=blocks.to_inputs.astype(complex),
-        input_mask=(np.linalg.norm(blocks.to_inputs, axis=2).T > 0.5).astype(float),
-        integrals=_plan_integrals(task, counts.per_integral, offsets),
+        input_mask=blocks.input_mask.T,
+        integrals=_plan_integrals(task, counts, single),
         microseconds=np.array(task.steps * time_per_step),
         moment_offsets=offsets,
         orders=task.orders,
@@ -243,6 +245,15 @@ class _Blocks(NamedTuple):
 
     bases: Complex[np.ndarray, "blocks d n"]
     to_inputs: Complex[np.ndarray, "blocks columns k"]
+
+    @property
+    def input_mask(self) -> Float[np.ndarray, "blocks columns"]:
+        return (np.linalg.norm(self.to_inputs, axis=2) > 0.5).astype(float)
+
+    @property
+    def are_filled(self) -> bool:
+        """Whether all states of the blocks are inputs, so that nothing can leak without noise."""
+        return round(np.linalg.norm(self.bases) ** 2) == self.to_inputs.shape[-1]
 
     def matrix(self, matrix: np.ndarray) -> Complex[np.ndarray, "blocks n n"]:
         return adjoint(self.bases) @ matrix @ self.bases
@@ -271,36 +282,51 @@ def _symmetry_blocks(task: Task, sources: list[Source]) -> _Blocks:
 
 
 class _MomentCounts(NamedTuple):
+    """`per_integral` has only the integrals that are taken through moments."""
+
     per_source: list[int]
-    per_integral: list[int]
+    per_integral: dict[int, int]
     collocation_nodes: int
 
 
-def _count_moments(task: Task, reach: Reach, sources: int, energy_span: float) -> _MomentCounts:
+def _count_moments(
+    task: Task, reach: Reach, integrals: list[int], averaged: Sequence[int], energy_span: float
+) -> _MomentCounts:
     """Give each source as many Legendre moments as its most demanding use needs.
 
-    A static line needs only the mean. A higher order needs Ẽ(t) itself, at the collocation nodes.
+    A static line or a time average needs only the mean. A higher order needs Ẽ(t) itself, at the
+    collocation nodes.
     """
+    # A carrier enters Ẽ once through the source itself, and twice as a sideband of the drive.
     step_angle = energy_span + 3 * task.fastest_carrier
     in_higher_orders = higher_order_sources(task.orders)
     nodes = 1
     if in_higher_orders:
         nodes = legendre.moments_for(step_angle, 1e-7) + max(map(len, task.orders)) // 2
-    per_integral = [rates.moments_needed(task, reach, integral) for integral in task.integrals]
-    per_source = [nodes if source in in_higher_orders else 1 for source in range(sources)]
-    for integral, count in zip(task.integrals, per_integral, strict=True):
-        for source in integral.sources:
+    per_integral = {
+        index: rates.moments_needed(task, reach, task.integrals[index]) for index in integrals
+    }
+    per_source = [0] * len(task.sources) + [1] * len(averaged)
+    for source in set().union(*task.orders):
+        per_source[source] = nodes if source in in_higher_orders else 1
+    for index, count in per_integral.items():
+        for source in task.integrals[index].sources:
             per_source[source] = max(per_source[source], count)
     return _MomentCounts(per_source, per_integral, nodes)
 
 
 def _plan_integrals(
-    task: Task, moment_counts: list[int], offsets: tuple[int, ...]
-) -> tuple[PlannedIntegral, ...]:
-    covariance_of = correlation.time_ordered_of if task.time_ordered else correlation.covariance_of
-    planned = []
-    for integral, count in zip(task.integrals, moment_counts, strict=True):
-        covariance = covariance_of(integral.spectrum, task.step, task.steps, count)
-        indices = tuple(offsets[source] + p for source in integral.sources for p in range(count))
-        planned.append(PlannedIntegral(covariance, indices, integral.leaked))
-    return tuple(planned)
+    task: Task, counts: _MomentCounts, single: Sequence[int]
+) -> tuple[Integral, ...]:
+    def planned(index: int) -> Integral:
+        integral = task.integrals[index]
+        if index in single:
+            return WhiteIntegral(np.array(1 / task.step), single.index(index))
+        if index not in counts.per_integral:
+            return fixed_integral(task, integral)
+        count = counts.per_integral[index]
+        form = correlation.time_ordered_of if task.time_ordered else correlation.covariance_for_many
+        covariance = form(integral.spectrum, task.step, task.steps, count)
+        return PlannedIntegral(covariance, integral.sources, count, integral.leaked)
+
+    return tuple(map(planned, range(len(task.integrals))))

@@ -7,12 +7,17 @@ Step m gives its propagator Pₘ and the Legendre moments Mₐₚ[m] of each sou
 and the outcome follows from the toggled moments X (docs/method.md, "The dense engine").
 """
 
+import itertools
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .. import correlation, legendre
+from ..grouped_covariance import ByGroups
+from ..split import Split
 from ..task import (
     AbstractPlan,
     Angles,
@@ -23,7 +28,7 @@ from ..task import (
 from .pieces import in_pieces
 from .running import RunningProduct, running_product, saved_for_backward
 from .series import PowerSeries
-from .spectral import SpectralSteps
+from .spectral.steps import SpectralSteps
 from .stack import Stack, product
 from .step import Toggled
 from .table import ChebyshevTable
@@ -34,10 +39,11 @@ def higher_order_sources(orders: tuple[Order, ...]) -> set[int]:
 
 
 class PlannedIntegral(eqx.Module):
-    """A `NoiseIntegral`: the places of its moments among all moments, and their covariance."""
+    """A `NoiseIntegral`: its sources, how many moments of each it takes, and their covariance."""
 
-    covariance: correlation.Covariance | correlation.TimeOrdered
-    moment_indices: tuple[int, ...] = eqx.field(static=True)
+    covariance: correlation.Covariance | correlation.TimeOrdered | ByGroups
+    sources: tuple[int, ...] = eqx.field(static=True)
+    moment_count: int = eqx.field(static=True)
     leaked: bool = eqx.field(static=True)
 
 
@@ -46,6 +52,18 @@ class WhiteIntegral(eqx.Module):
 
     level: Float[np.ndarray, ""]
     index: int = eqx.field(static=True)
+
+
+class FixedIntegral(eqx.Module):
+    """A `NoiseIntegral` of white noise on inputs that fill their blocks, so that U drops out.
+
+    Each step then adds a quadratic `form` in (1, θ₀, θ₁, …).
+    """
+
+    form: Float[np.ndarray, "factors factors"]
+
+
+Integral = PlannedIntegral | WhiteIntegral | FixedIntegral
 
 
 class DensePlan(AbstractPlan):
@@ -67,7 +85,7 @@ class DensePlan(AbstractPlan):
     bases: Complex[np.ndarray, "blocks d n"]
     to_inputs: Complex[np.ndarray, "blocks columns k"]
     input_mask: Float[np.ndarray, "columns blocks"]
-    integrals: tuple[PlannedIntegral | WhiteIntegral, ...]
+    integrals: tuple[Integral, ...]
     microseconds: Float[np.ndarray, ""]
     moment_offsets: tuple[int, ...] = eqx.field(static=True)
     orders: tuple[Order, ...] = eqx.field(static=True)
@@ -85,20 +103,21 @@ class DensePlan(AbstractPlan):
         eye = jnp.eye(block_size, dtype=angles.dtype)[:, :, None, None]
         inputs = eye[:, : len(mask)] * mask
         if isinstance(self.stepper, SpectralSteps):
-            collocated = dict.fromkeys(higher_order_sources(self.orders), self.collocation_nodes)
-            count = self.to_inputs.shape[-1]
-            propagator, toggled = self.stepper.propagate(angles, inputs, count, collocated)
+            propagator, toggled = self.stepper.propagate(angles, self.to_inputs.shape[-1])
+            whole = {
+                source: _as_stack(toggled.moments[source])
+                for source in higher_order_sources(self.orders)
+            }
         else:
             start = jnp.tile(eye + 0j, (block_count, 1))
-            propagator, toggled = in_pieces(self._propagate, angles, start, self.piece)
+            propagator, (moments, whole) = in_pieces(self._propagate, angles, start, self.piece)
+            toggled = self._by_source(moments)
 
-        integrals = [self._integral(each, toggled, inputs) for each in self.integrals]
+        integrals = [self._integral(each, toggled, angles) for each in self.integrals]
 
-        # L₀ = 1, so that a source's zeroth moments add up to ∫ Ẽ S dt.
-        summed = toggled.moments.sum(-1, keepdims=True)
-        higher = self._higher_orders(toggled.at_nodes, inputs)
+        higher = self._higher_orders(whole, inputs)
         dyson = [
-            higher[order] if len(order) > 1 else -1j * summed[self.moment_offsets[order[0]]]
+            higher[order] if len(order) > 1 else -1j * toggled.sums[order[0]]
             for order in self.orders
         ]
         in_blocks = product(propagator, jnp.stack([inputs + 0j, *dyson]))[..., 0]
@@ -108,7 +127,8 @@ class DensePlan(AbstractPlan):
 
         integrated = toggled.single_integrals
         if integrated is None:
-            integrated = self._mean_over_inputs(summed, inputs).real.ravel()
+            traces = [jnp.sum(each.real * inputs) for each in toggled.sums.values()]
+            integrated = jnp.array(traces, angles.dtype) / self.to_inputs.shape[-1]
         averages = integrated[len(integrated) - self.averaged_count :] / len(angles)
         return Outcome(
             final=states[0],
@@ -117,8 +137,10 @@ class DensePlan(AbstractPlan):
             averages=averages,
         )
 
-    def _propagate(self, angles: Angles, start: Stack) -> tuple[RunningProduct, Toggled]:
-        """Return the frames Uₘ of some steps, and the sources in those frames."""
+    def _propagate(
+        self, angles: Angles, start: Stack
+    ) -> tuple[RunningProduct, tuple[Stack, dict[int, Stack]]]:
+        """Return the frames Uₘ of some steps, all moments X, and those for higher orders whole."""
         assert not isinstance(self.stepper, SpectralSteps)
         steps = self.stepper(angles)
         running = running_product(steps.propagators, start)
@@ -127,48 +149,63 @@ class DensePlan(AbstractPlan):
         states = frames[:, : len(self.input_mask)] * self.input_mask[..., None]
         moments_on_states = saved_for_backward(product(steps.moments, states))
         moments = product(frames, moments_on_states, adjoint=True)
-
-        count = self.collocation_nodes
-        nodes, _ = legendre.gauss(count)
-        to_nodes = legendre.polynomials(nodes, count).astype(angles.dtype)
-        at_nodes = {}
+        whole = {}
         for source in higher_order_sources(self.orders):
-            own_moments = steps.moments[self.moment_offsets[source] :][:count]
-            in_step = jnp.tensordot(to_nodes, own_moments, 1)
-            at_nodes[source] = product(frames, product(in_step, frames), adjoint=True)
-        return running, Toggled(moments, at_nodes)
+            own_moments = steps.moments[self.moment_offsets[source] :][: self.collocation_nodes]
+            whole[source] = product(frames, product(own_moments, frames), adjoint=True)
+        return running, (moments, whole)
 
-    def _mean_over_inputs(self, columns: Stack, inputs: Stack) -> Stack:
-        """Return Tr(S† columns) / k, over all blocks."""
-        return jnp.sum(columns * inputs, (-4, -3, -2), keepdims=True) / self.to_inputs.shape[-1]
+    def _by_source(self, moments: Stack) -> Toggled:
+        # L₀ = 1, so that a source's zeroth moments add up to ∫ Ẽ S dt.
+        summed = moments.sum(-1, keepdims=True)
+        spans = list(itertools.pairwise(self.moment_offsets))
+        series = Split.of(moments).conj().map(lambda part: part.transpose(4, 0, 3, 2, 1))
+        return Toggled(
+            sums={
+                source: summed[first] for source, (first, end) in enumerate(spans) if end > first
+            },
+            moments={
+                source: series.at(np.s_[:, slice(*span)]) for source, span in enumerate(spans)
+            },
+        )
 
-    def _integral(
-        self, integral: PlannedIntegral | WhiteIntegral, toggled: Toggled, inputs: Stack
-    ) -> Array:
+    def _integral(self, integral: Integral, toggled: Toggled, angles: Angles) -> Array:
         """Return ∬ C cov(Ẽ, Ẽ), or what the task asks for in its place."""
+        if isinstance(integral, FixedIntegral):
+            factors = jnp.pad(angles, ((0, 0), (1, 0)), constant_values=1)
+            return jnp.sum((factors @ integral.form) * factors)
         if isinstance(integral, WhiteIntegral):
             assert toggled.single_integrals is not None
             return integral.level * toggled.single_integrals[integral.index]
-        own_moments = jnp.stack([toggled.moments[index] for index in integral.moment_indices])
-        covariance = integral.covariance
-        if isinstance(covariance, correlation.TimeOrdered):
-            return covariance.squared_norm(own_moments)
-        # The projections below commute with the transform, and there may be few modes to project.
-        components = covariance.transform(own_moments)
-        if integral.leaked:
-            outside_inputs = 1 - inputs.sum(1, keepdims=True)
-            components = components * outside_inputs
-        else:
-            # The global phase goes before squaring, so that no large numbers cancel afterwards.
-            components = components - self._mean_over_inputs(components, inputs) * inputs
-        return covariance.quadratic_form(components) / self.to_inputs.shape[-1]
 
-    def _higher_orders(self, toggled: dict[int, Stack], inputs: Stack) -> dict[Order, Stack]:
+        mask, count = self.input_mask.T[:, :, None], self.to_inputs.shape[-1]
+        wanted = np.s_[:, : integral.moment_count, :, : mask.shape[1]]
+        own = [toggled.moments[source].at(wanted) for source in integral.sources]
+        moments = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), *own)
+        if higher_order_sources(self.orders):
+            moments = moments.map(lambda part: part * mask)  # Whole moments are not masked yet.
+        if isinstance(integral.covariance, correlation.TimeOrdered):
+            return integral.covariance.squared_norm(_as_stack(moments))
+        inputs = mask * np.eye(*moments.shape[-2:], dtype=angles.dtype)
+        if integral.leaked:
+            moments = moments.map(lambda part: part * (1 - inputs.sum(1, keepdims=True)))
+        # What is along the inputs themselves is a global phase. K is real, so the real and the
+        # imaginary parts do not mix.
+        phase = inputs.ravel() / count**0.5
+        series = moments.reshape(*moments.shape[:2], -1)
+        return sum(integral.covariance.double_integral(part, phase) for part in series) / count
+
+    def _higher_orders(self, whole: dict[int, Stack], inputs: Stack) -> dict[Order, Stack]:
         """Return Yₐ = U† Dₐ S at the end, by Gauss collocation of Ẏₐ = −i Σₛ Ẽₛ Yₐ₋ₛ.
 
         Each order is an integral of lower ones, so all steps are taken at once.
         """
-        _, gauss_weights = legendre.gauss(self.collocation_nodes)
+        nodes, gauss_weights = legendre.gauss(self.collocation_nodes)
+        to_nodes = legendre.polynomials(nodes, len(nodes)).astype(inputs.dtype)
+        toggled = {
+            source: jnp.tensordot(to_nodes, moments[: len(nodes)], 1)
+            for source, moments in whole.items()
+        }
         weights = jnp.asarray(gauss_weights, inputs.dtype)
         integration = jnp.asarray(legendre.integration(self.collocation_nodes), inputs.dtype)
         at_nodes: dict[Order, Stack] = {(): inputs + 0j}
@@ -184,3 +221,8 @@ class DensePlan(AbstractPlan):
             at_nodes[order] = before_step + jnp.tensordot(integration, derivative, 1)
             at_end[order] = increments.sum(-1, keepdims=True)
         return at_end
+
+
+def _as_stack(moments: Split) -> Stack:
+    """Return the moments X, from the X† that `Toggled` holds."""
+    return moments.conj().joined().transpose(1, 4, 3, 2, 0)

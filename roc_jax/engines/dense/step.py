@@ -4,7 +4,7 @@ With P(s) the propagator from the step's start, and Lₚ the Legendre polynomial
 
     P = P(1),    Mₐₚ = ∫₀¹ Lₚ(s) P†(s) Eₐ P(s) ds.
 
-`table.py` and `series.py` are two ways to get them. `spectral.py` goes on to the toggling frame
+`table.py` and `series.py` are two ways to get them. `spectral/` goes on to the toggling frame
 without forming them.
 """
 
@@ -13,15 +13,23 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
+from ..split import Split
 from ..task import Source
 from .stack import Stack
 
 
 class ExpandedSource(NamedTuple):
-    """A source in the symmetry blocks, and how many Legendre moments are wanted of it."""
+    """A source in the symmetry blocks, and how many Legendre moments are wanted of it.
+
+    Attributes:
+        is_whole: Whether Ẽ is wanted on all states, for higher orders, and not only on the inputs.
+        is_summed: Whether the sum over the steps is enough, as it is for a static line.
+    """
 
     operators: Source
     moment_count: int
+    is_whole: bool
+    is_summed: bool
 
 
 class Steps(NamedTuple):
@@ -35,14 +43,15 @@ class Toggled(NamedTuple):
     """The sources in the toggling frame.
 
     Attributes:
-        moments: The moments X of all sources. Those of a source add up over the steps to ∫ Ẽ S dt.
-        at_nodes: The whole Ẽ at the nodes, for the sources of higher orders.
+        sums: ∫ Ẽ S dt of each source.
+        moments: The moments X† of each source, as (steps, moments, blocks, rows, n). Their first
+            rows belong to the inputs. A source that `is_summed` may be missing.
         single_integrals: Those of white noise and then of the averaged operators, where they are
             not left to the moments.
     """
 
-    moments: Stack
-    at_nodes: dict[int, Stack]
+    sums: dict[int, Stack]
+    moments: dict[int, Split]
     single_integrals: Float[Array, " _"] | None = None
 
 

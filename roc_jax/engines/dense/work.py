@@ -3,7 +3,7 @@
 They only choose between ways that give the same result, so a factor of 1.5 does little harm.
 """
 
-from collections.abc import Sequence
+from .spectral.piece import Piece
 
 Shape = tuple[int, ...]
 
@@ -15,15 +15,26 @@ def _product(shape: Shape, columns: int) -> float:
     return blocks * (overhead + size**2 * (columns + 2) / 2400)
 
 
-def with_eigenbases(
-    shape: Shape, columns: int, moment_counts: Sequence[int], nodes: int, inside: int
-) -> float:
+def with_eigenbases(shape: Shape, columns: int, piece: Piece | None = None) -> float:
+    """Without a `piece`, return the time without noise."""
     blocks, size, _ = shape
-    whole, narrow = (0.3 * blocks + _product(shape, each) for each in (size, columns))
-    diagonalising = blocks * (0.7 + 0.16 * size**2 + 2e-4 * size**3)
-    moments = sum(5 * whole + count * 8 * narrow for count in moment_counts if count)
-    single = 8 * whole + inside * (6 * whole + 6 * _product(shape, nodes)) if nodes else 0
-    return diagonalising + 8 * whole + moments + single
+
+    def product(columns: float) -> float:
+        """In real arithmetic, with the elementwise work that goes with it."""
+        return blocks * (0.15 + size * columns * (size + 14) / 4400)
+
+    whole, narrow = product(size), product(columns)
+    time = blocks * (0.7 + 0.15 * size**2 + 5e-4 * size**3) + 5 * whole + 2 * narrow
+    if piece is None or piece.is_noiseless:
+        return time
+    rows = whole if piece.is_whole else narrow
+    operators = len(piece.operators.is_driven) if piece.operators else 0
+    by_step = len(piece.moments) - piece.summed_count
+    time += (5 + 4 * operators) * whole + len(piece.moments) * (3 * whole + 4 * rows)
+    time += 3 * by_step * rows + 3 * len(piece.rule) * product(len(piece.nodes.times))
+    if single := piece.single_integrals:
+        time += 8 * whole + len(single.inside) * (3 * whole + 3 * product(len(single.nodes.times)))
+    return time
 
 
 def with_table(shape: Shape, columns: int, moments: int, controls: int) -> tuple[float, float]:

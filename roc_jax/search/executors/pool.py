@@ -22,7 +22,7 @@ class TimedChunk(NamedTuple):
 
 def run_chunk(job: Job, run: Run, until: np.ndarray) -> TimedChunk:
     began = time.perf_counter()
-    later, rows = jax.device_get(compiled_advance(job, run, until))
+    later, rows = jax.device_get(compiled_advance(job)(job, run, until))
     filled = rows[: later.iterations - run.iterations].copy()  # A view would keep all rows alive.
     return TimedChunk(later, filled, time.perf_counter() - began)
 

@@ -33,7 +33,7 @@ class Threads(AbstractExecutor):
                 nonlocal width
                 if runs and not width:  # Compile once, and not in every thread.
                     example = next(iter(runs.values())), np.asarray(0)
-                    each = memory.needed_by(compiled_advance.lower(job, *example))
+                    each = memory.needed_by(compiled_advance(job).lower(job, *example))
                     width = memory.starts_that_fit(self.workers, each, installed_memory())
                     run_chunk(job, *example)
                 return threaded(runs, until)

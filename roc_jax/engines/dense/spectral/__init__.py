@@ -1,0 +1,1 @@
+"""The dense engine's steps by diagonalisation, for any number of controls."""
