@@ -1,4 +1,7 @@
-"""The gradient on devices that roc-jax does not ship, against exact GRAPE in plain NumPy."""
+"""The gradient on devices that roc-jax does not ship, against exact GRAPE in plain NumPy.
+
+Arguments choose the devices: names from `other_devices.py`, or seeds for `drawn_devices.py`.
+"""
 
 import sys
 import time
@@ -7,6 +10,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 from common import describe_machine, duration, gradient_of, in_turns, require_close, table
+from drawn_devices import drawn
 from other_devices import DEVICES
 
 import roc_jax as roc
@@ -64,7 +68,8 @@ def row(device: Callable[[], roc.Problem]) -> list[str]:
 
 if __name__ == "__main__":
     describe_machine()
-    wanted = [each for each in DEVICES if each.__name__ in sys.argv[1:]] or DEVICES
+    by_name = {each.__name__: each for each in DEVICES}
+    wanted = [drawn(int(each)) if each.isdigit() else by_name[each] for each in sys.argv[1:]]
     header = [
         "device",
         "d, controls, noises",
@@ -73,4 +78,4 @@ if __name__ == "__main__":
         "with noise",
         "first gradient",
     ]
-    table(header, map(row, wanted))
+    table(header, map(row, wanted or DEVICES))

@@ -56,7 +56,7 @@ class ByModes(NamedTuple):
         """Return Σ K X X of a real series, without its part along the unit vector `removed`."""
         components = jnp.tensordot(series, self.modes, ((1, 0), (0, 1)))
         # The global phase goes before squaring, so that no large numbers cancel afterwards.
-        return jnp.sum((components - jnp.outer(removed, removed @ components)) ** 2)
+        return jnp.sum((components - removed[:, None] * (removed @ components)) ** 2)
 
 
 class ByFourier(NamedTuple):

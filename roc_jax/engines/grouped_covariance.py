@@ -96,10 +96,10 @@ def _in_groups(lags: Lags, length: int) -> ByGroups:
     blocks = all_lags[steps - 1 + distances].swapaxes(2, 3).reshape(-1, size, size)
     within = blocks[groups - 1].copy()
     blocks[groups - 1] = 0
-    vectors, strengths, _ = np.linalg.svd(np.linalg.qr(blocks.reshape(-1, size), mode="r").T)
+    _, strengths, rows = np.linalg.svd(blocks.reshape(-1, size), full_matrices=False)
     needed = int((strengths > _MODE_TOLERANCE * np.linalg.norm(within, 2)).sum())
     # Rounding up lets similar noises share compiled code.
-    modes = vectors[:, : 4 * math.ceil(needed / 4)]
+    modes = rows[: 4 * math.ceil(needed / 4)].T
     distance = groups - 1 + np.subtract.outer(np.arange(groups), np.arange(groups))
     between = (modes.T @ blocks @ modes)[distance].transpose(2, 0, 3, 1)
     coupled = groups * modes.shape[1]

@@ -12,6 +12,9 @@ from jaxtyping import Float
 from . import legendre
 from .task import NoiseIntegral, Reach, Source, Task
 
+# A share of an operator's weight that cannot move a line by 1 %.
+_FAINT = 1e-6
+
 
 def corners(task: Task, reach: Reach, count: int) -> Float[np.ndarray, "n controls"]:
     """Return up to `count` extreme amplitudes. A carrier gives its control both signs."""
@@ -89,7 +92,10 @@ def moments_needed(task: Task, reach: Reach, integral: NoiseIntegral) -> int:
     if peaks_above_top:
         return legendre.moments_for(top, 1e-9)
     noise_top = min(top, spectrum.cutoff * task.step)
-    moments = legendre.moments_for(noise_top, 2e-3)
+    # Whichever of the operator's frequencies a pulse leaves uncancelled, the noise must be resolved
+    # there. A faint tail of them needs only the bound on the product below.
+    faint_tail = np.cumsum(weights[::-1])[::-1] <= _FAINT
+    moments = legendre.moments_for(min(noise_top, frequencies[~faint_tail].max(initial=0)), 2e-3)
     while True:
         missed_of_operator = weights @ legendre.unresolved(frequencies, moments)
         # Time ordering cuts the correlation off at τ = 0, so that even a slow noise is not smooth.

@@ -9,7 +9,11 @@ from oracles import assert_budget, assert_gradient
 import roc_jax as roc
 from roc_jax.cost.lowering import View
 from roc_jax.cost.planning import evolution_of
+from roc_jax.engines import compiling
+from roc_jax.engines.dense.spectral import steps as spectral_steps
 from roc_jax.engines.dense.spectral.steps import SpectralSteps
+from roc_jax.engines.grouped_covariance import by_groups
+from roc_jax.problem.spectra.covariance import lag_covariance
 
 ENGINE = roc.DenseEngine()
 
@@ -41,6 +45,49 @@ def test_stiff_drift_needs_no_more_than_a_slow_one():
     problem, amplitudes = random_problem(3, size=3, controls=4, drift=120.0, slices=4)
     problem = problem.replace(noise=[problem.noise[0], roc.Lindblad("decay", np.eye(3, k=1), 1e-3)])
     assert_budget(problem, amplitudes, ENGINE, cells=3000)
+
+
+@pytest.mark.parametrize("inputs", [2, 4])
+def test_pieces_with_a_remainder_give_the_whole_pulse(monkeypatch, inputs):
+    """With all four levels as inputs, white noise takes its closed form."""
+    monkeypatch.setattr(spectral_steps, "_PIECE_BYTES", 1)
+    monkeypatch.setattr("roc_jax.engines.dense.engine._with_table", lambda *_: None)
+    problem = identical_qubits().replace(slices=11, duration=3.1)
+    system = roc.System(problem.system.drift, problem.system.controls, range(inputs))
+    problem = problem.replace(system=system, target=roc.Gate(np.eye(inputs)))
+    assert evolution_of(problem, View.COST, ENGINE).plan.stepper.length == 4
+    amplitudes = np.random.default_rng(0).uniform(-2, 2, (11, 4))
+    assert_budget(problem, amplitudes, ENGINE, cells=40)
+    assert_gradient(jax.jit(jax.value_and_grad(lambda u: roc.cost(problem, u, ENGINE))), amplitudes)
+
+
+@pytest.mark.parametrize("steps, moments", [(7, 2), (203, 3), (500, 1)])
+@pytest.mark.parametrize("spectrum", [roc.Lorentzian(1.0, 0.3, 0.5), roc.PowerLaw(1.0, 1e-3, 1.0)])
+def test_covariance_by_groups_is_the_plain_double_sum(spectrum, steps, moments):
+    def lags_up_to(count):
+        return lag_covariance(spectrum, 1.0, count, moments).reshape(count, moments, moments)
+
+    rng = np.random.default_rng(steps)
+    series, removed = rng.normal(size=(steps, moments, 3)), np.array([0.6, 0, 0.8])
+    lags = lags_up_to(steps)
+    whole = np.r_[lags[:0:-1].mT, lags][steps - 1 + np.subtract.outer(*[np.arange(steps)] * 2)]
+    kept = series - (series @ removed)[..., None] * removed
+    weighted = np.einsum("mnpq,nqc->mpc", whole, kept, optimize=True)
+    covariance = by_groups(lags_up_to, steps, moments)
+    assert (covariance.modes.size > 0) == (steps > 7)
+    value, slope = jax.jit(jax.value_and_grad(covariance.double_integral))(series, removed)
+    assert value == pytest.approx(np.vdot(kept, weighted), rel=1e-7)
+    np.testing.assert_allclose(slope, 2 * weighted, atol=1e-7 * abs(weighted).max())
+
+
+def test_less_effort_in_compiling_changes_no_value_and_nests(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")  # JAX has read it, but it turns the options off.
+    monkeypatch.setattr(compiling, "_options", compiling._options.__wrapped__)
+    assert compiling._options(compiling.Effort.LEAST)["xla_backend_optimization_level"] == 0
+    doubled = compiling.seldom_run(lambda x: 2 * x)
+    assert doubled(3.0) == 6
+    assert jax.jit(lambda: doubled(3.0))() == 6
+    assert jax.grad(doubled)(3.0) == 2
 
 
 def test_slightly_different_device_compiles_nothing():

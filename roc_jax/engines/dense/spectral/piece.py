@@ -97,8 +97,8 @@ class Piece(eqx.Module):
     def propagate(self, front: Front, angles: Angles, played: Played) -> tuple[Front, Eigenframe]:
         hamiltonians = self.hamiltonian(angles).at(np.s_[:, :, :, 0])
         hamiltonians *= Split(played[:, None, None, None])
-        vectors, energies = jax.lax.linalg.eigh(hamiltonians.joined(), symmetrize_input=False)
-        vectors = Split.of(vectors)
+        basis, energies = jax.lax.linalg.eigh(hamiltonians.joined(), symmetrize_input=False)
+        vectors = Split.of(basis)
         # The next frame is w exp(ie) V† V′. The step's propagator is never formed.
         onward = phases_at(energies, np.ones(1, energies.dtype)) * vectors.adjoint()
         before = jax.tree.map(lambda x, y: jnp.concatenate([x[None], y[:-1]]), front.onward, onward)

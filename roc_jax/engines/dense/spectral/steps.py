@@ -20,7 +20,7 @@ from ...task import Angles, DrivenOperator, Source, differentiable_once
 from ..stack import Stack
 from ..step import ExpandedSource, Toggled, rounded_up
 from .adjoint import pull_back
-from .eigenframe import Eigenframe, Nodes
+from .eigenframe import Nodes
 from .linear_sums import LinearSums
 from .piece import Front, Moment, Piece, Yield
 from .single_integrals import WhiteSource, plan_single_integrals
@@ -100,7 +100,7 @@ def _forward(piece: Piece, angles: InPieces, played: Played) -> tuple[tuple[Spli
     blocks, size, _, _ = piece.hamiltonian.constant.shape
     identity = Split(jnp.tile(jnp.eye(size, dtype=angles.dtype), (blocks, 1, 1))).filled()
 
-    def advance(front: Front, own: tuple) -> tuple[Front, tuple[Eigenframe, Yield]]:
+    def advance(front: Front, own: Any) -> tuple[Front, Any]:
         front, frame = piece.propagate(front, *own)
         return front, (frame, piece.toggle(frame, *own))
 
@@ -123,7 +123,8 @@ def _backward(saved: tuple, cotangents: tuple[Split, Yield]) -> tuple[None, InPi
     torque = (by_back @ back.adjoint()).times_i().map(jnp.negative)
 
     def retreat(later: Split, own: Any) -> tuple[Split, Angles]:
-        return pull_back(piece, *own, later)
+        frame, angles, played, cotangent = own
+        return pull_back(piece, frame, angles, played, cotangent, later)
 
     _, by_angles = jax.lax.scan(retreat, torque, (frames, angles, played, by_yield), reverse=True)
     return None, by_angles, None
