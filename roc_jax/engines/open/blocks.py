@@ -4,6 +4,7 @@ Here x is a ket or a density matrix. Only the blocks that differ are stored, and
 two block matrices in that form (docs/method.md, "Doubling").
 """
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -24,6 +25,8 @@ _SUBSTEP_WITH_NOISE = {Purpose.SCORE: 2**-8, Purpose.SPARE: 2**-8, Purpose.SEARC
 _SUBSTEP_WITHOUT_NOISE = 2**-3
 # The bytes that the backward pass may keep of the doublings. Past that it computes them anew.
 _KEPT_BYTES = 2**27
+# A product that is written out has code that grows with the size, so only tiny ones are.
+_LARGEST_WRITTEN_OUT = 6
 
 
 class Blocks(NamedTuple):
@@ -89,6 +92,18 @@ def schedule_for(task: Task, purpose: Purpose, rate: float, memories: Memories) 
     halves = 2 ** (doublings + 1)
     degree = taylor_degree(rate / halves, TOLERANCES[purpose] / (halves * task.steps))
     return Schedule(degree, doublings)
+
+
+def _matrix_product(
+    left: Inexact[Array, "n n"], right: Inexact[Array, "n n"]
+) -> Inexact[Array, "n n"]:
+    """Return left @ right. Tiny real matrices are faster as a sum of outer products.
+
+    XLA makes one loop of that sum for all steps, whereas a matrix product is a call for each step.
+    """
+    if len(left) > _LARGEST_WRITTEN_OUT or jnp.iscomplexobj(left):
+        return left @ right
+    return functools.reduce(jnp.add, (left[:, k, None] * right[k] for k in range(len(left))))
 
 
 def _factor_pairs(orders: tuple[Order, ...]) -> np.ndarray:
@@ -219,10 +234,10 @@ class Stepper(eqx.Module):
 
         # U − 1 is doubled in place of U, to whose diagonal a short substep adds too few digits.
         def horner(change: Array, power: Array) -> tuple[Array, None]:
-            return (exponent + exponent @ change) / power, None
+            return (exponent + _matrix_product(exponent, change)) / power, None
 
         def twice(change: Array) -> Array:
-            return 2 * change + change @ change
+            return 2 * change + _matrix_product(change, change)
 
         def double(now: tuple[Array, Step], length: Array) -> tuple[tuple[Array, Step], None]:
             change, step = now
