@@ -24,7 +24,7 @@ ValueAndGradient = Callable[[np.ndarray], tuple]
 
 
 class Closed(NamedTuple):
-    """The cost 1 − |Tr(goal† U inputs)|²/k², as a mean over members with their own drift and gain."""
+    """The mean of 1 − |Tr(goal† U inputs)|²/k² over members, each with its drift and gain."""
 
     drifts: Complex[np.ndarray, "members d d"]
     controls: Complex[np.ndarray, "controls d d"]
