@@ -4,6 +4,7 @@ They only choose between ways that give the same result, so a factor of 1.5 does
 """
 
 from .spectral.piece import Piece
+from .stack import LARGEST_ELEMENTWISE
 
 Shape = tuple[int, ...]
 
@@ -41,6 +42,8 @@ def with_table(shape: Shape, columns: int, moments: int, controls: int) -> tuple
     """Return the time that does not depend on the table's size, and that of each basis function."""
     blocks, size, _ = shape
     fixed = 3 * _product(shape, size) + 6 * moments * _product(shape, columns)
+    if size > LARGEST_ELEMENTWISE:  # Each product then transposes its factors first.
+        fixed *= 1.3
     entries = blocks * size**2 * (2 + 0.6 * moments)
     return fixed, 1e-4 * entries + 2e-3 * controls
 

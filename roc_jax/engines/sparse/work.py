@@ -7,7 +7,7 @@ _PER_PRODUCT = 4.5e-4
 # What else a term of the series does to each number, as a count of bands.
 _OTHER_BANDS = 6
 # Starting the kernels of one tier in one term, and those of one integral in one substep.
-_PER_TIER = 1.5
+_PER_TIER = 0.8
 _PER_INTEGRAL = 8.0
 
 
