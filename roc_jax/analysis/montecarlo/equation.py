@@ -23,6 +23,8 @@ from ...problem.system import Carrier
 from ...problem.term import Term
 from .functions import CompiledFunction
 
+_MIDPOINT, _THREE_POINTS = legendre.gauss(1), legendre.gauss(3)
+
 
 def felt_amplitudes(problem: Problem, amplitudes: np.ndarray) -> Float[np.ndarray, "steps c"]:
     """Return the amplitudes in each step, after the control line."""
@@ -105,6 +107,11 @@ class Part(NamedTuple):
     signal: int | None = None
     dissipative: bool = False
     power: int = 1
+
+    @property
+    def is_constant(self) -> bool:
+        factors = self.carrier, self.function, self.control, self.ensemble, self.signal
+        return all(factor is None for factor in factors)
 
 
 class _Amplitudes(NamedTuple):
@@ -212,6 +219,11 @@ class Equation:
     def coefficients(self, points: Points) -> Complex[np.ndarray, "points parts shots"]:
         plain, linearised = self._evaluated(self.parts, points)
         return plain + linearised
+
+    def mean_coefficients(self, step: int) -> Float[np.ndarray, " parts"]:
+        """Return roughly the mean of their real parts, over a step and over the shots."""
+        nodes, weights = _MIDPOINT if self.is_constant_in_steps else _THREE_POINTS
+        return weights @ self.coefficients(Points.within(step, nodes)).real.mean(-1)
 
     def linearised(self, points: Points) -> Complex[np.ndarray, "points parts shots"]:
         """Return only what the linearised signals add to the coefficients: ε ∂c/∂ε."""

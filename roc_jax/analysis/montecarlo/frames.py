@@ -28,6 +28,7 @@ _NEGLIGIBLE = 1e-14
 
 
 class AbstractFrame(abc.ABC):
+    means: Float[np.ndarray, " parts"]
     energies: Float[np.ndarray, " d"]
     basis: Complex[np.ndarray, "d d"] | None = None
 
@@ -46,14 +47,17 @@ class AbstractFrame(abc.ABC):
     def jump(self, index: int, shares: Shares) -> AtNodes:
         """Return the matrix of a jump operator."""
 
-    def _turns(self, shares: Shares) -> Complex[np.ndarray, "nodes d"]:
+    def turns(self, shares: Shares) -> Complex[np.ndarray, "nodes d"]:
         return np.exp(1j * shares[:, None] * self.energies)
 
 
-def frame_for(equation: Equation) -> AbstractFrame:
+def is_diagonalised(equation: Equation) -> bool:
     largest = _LARGEST_WITH_CARRIERS if equation.has_carriers else _LARGEST_DIAGONALISED
-    is_small = equation.problem.system.dimension <= largest
-    return EigenFrame(equation) if is_small else DiagonalFrame(equation)
+    return equation.problem.system.dimension <= largest
+
+
+def frame_for(equation: Equation) -> AbstractFrame:
+    return EigenFrame(equation) if is_diagonalised(equation) else DiagonalFrame(equation)
 
 
 def applied(matrix: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -70,18 +74,18 @@ class EigenFrame(AbstractFrame):
         self._bare_jumps = [jump.matrix.toarray() for jump in equation.jumps]
 
     def follow(self, means: Float[np.ndarray, " parts"]) -> None:
-        self._means = means * self.is_hermitian
-        self.energies, basis = np.linalg.eigh(np.tensordot(self._means, self._bare, 1))
+        self.means = means * self.is_hermitian
+        self.energies, basis = np.linalg.eigh(np.tensordot(self.means, self._bare, 1))
         self.basis, self._rotated = basis, basis.conj().T @ self._bare @ basis
         self._jumps = [basis.conj().T @ jump @ basis for jump in self._bare_jumps]
 
     def _waves(self, shares: Shares) -> Complex[np.ndarray, "nodes d d"]:
-        turns = self._turns(shares)
+        turns = self.turns(shares)
         return turns[:, :, None] * turns[:, None].conj()
 
     def generator(self, coefficients: Coefficients, shares: Shares) -> AtNodes | None:
-        rest = coefficients - self._means[:, None]
-        matters = abs(rest).max(axis=(0, 2)) > _NEGLIGIBLE * (1 + abs(self._means))
+        rest = coefficients - self.means[:, None]
+        matters = abs(rest).max(axis=(0, 2)) > _NEGLIGIBLE * (1 + abs(self.means))
         if not matters.any():
             return None
         rest, matrices, waves = -1j * rest[:, matters], self._rotated[matters], self._waves(shares)
@@ -191,8 +195,8 @@ class DiagonalFrame(AbstractFrame):
         self._jumps = [_SparseSum([jump.matrix]) for jump in equation.jumps]
 
     def follow(self, means: Float[np.ndarray, " parts"]) -> None:
-        self._means = means * self.is_hermitian
-        self.energies = self._means @ self._diagonals.real
+        self.means = means * self.is_hermitian
+        self.energies = self.means @ self._diagonals.real
 
     def _sum_of(self, parts: tuple[int, ...]) -> _SparseSum:
         if parts not in self._sums:
@@ -200,9 +204,9 @@ class DiagonalFrame(AbstractFrame):
         return self._sums[parts]
 
     def generator(self, coefficients: Coefficients, shares: Shares) -> AtNodes | None:
-        rest = (coefficients - self._means[:, None])[:, self._has_diagonal]
+        rest = (coefficients - self.means[:, None])[:, self._has_diagonal]
         diagonals = -1j * self._diagonals[self._has_diagonal].T
-        turns, groups = self._turns(shares), _grouped(coefficients, self._coupling)
+        turns, groups = self.turns(shares), _grouped(coefficients, self._coupling)
         products = [
             self._sum_of(tuple(group.parts)).in_frame(-1j * np.transpose(group.weights), turns)
             for group in groups
@@ -223,4 +227,4 @@ class DiagonalFrame(AbstractFrame):
         return apply
 
     def jump(self, index: int, shares: Shares) -> AtNodes:
-        return self._jumps[index].in_frame(np.ones((len(shares), 1)), self._turns(shares))
+        return self._jumps[index].in_frame(np.ones((len(shares), 1)), self.turns(shares))

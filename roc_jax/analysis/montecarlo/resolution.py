@@ -74,6 +74,21 @@ def roughness_of(equation: Equation) -> Roughness:
     return Roughness(cuts, angle)
 
 
+class Stretch(NamedTuple):
+    """A part of a step, from one share to another, within which no function jumps."""
+
+    equation: Equation
+    step: int
+    start: float
+    end: float
+
+    def points(self, shares: Float[np.ndarray, " nodes"]) -> Points:
+        """Return where to take the coefficients for these shares: never beyond a jump."""
+        if self.equation.has_functions_of_time:
+            shares = shares.clip(self.start + MARGIN, self.end - MARGIN)
+        return Points.within(self.step, shares)
+
+
 class Frequencies(NamedTuple):
     """The angles per step at which an operator turns in the toggling frame, and their weights."""
 

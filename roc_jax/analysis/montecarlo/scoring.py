@@ -18,6 +18,7 @@ from ...problem.problem import Problem
 from ...problem.size import BYTES_PER_STATE_ENTRY, check_memory
 from ...problem.targets import AbstractGate, Observable, Sensing
 from ...problem.targets.virtual_z import best_phases
+from . import many_kets
 from .channels import AbstractChannel, Kets, channel_for
 from .equation import Equation, Shots, Signal
 from .resolution import Spectroscopy
@@ -28,6 +29,8 @@ Progress = Callable[[int, int], Any] | None
 
 # Shots are simulated in groups whose states have at most this many entries, to fit the cache.
 _ENTRIES_AT_ONCE = 20_000
+# `many_kets` sees to the cache itself, so there only the memory limits a group.
+_ENTRIES_IF_COMPILED = 2_000_000
 # The error of a noiseless state. In a closed system it moves an infidelity I by only 2√I times as
 # much, so a large one, where each digit takes long, gets the wider tolerance.
 _QUIET_TOLERANCE, _QUIET_TOLERANCE_IF_LARGE, _LARGE_DIMENSION = 1e-9, 1e-7, 64
@@ -112,14 +115,20 @@ class _Group(NamedTuple):
 
 
 def _groups(
-    whole: Equation, channel: AbstractChannel, inputs: States, cases: Int[np.ndarray, " shots"]
+    whole: Equation,
+    channel: AbstractChannel,
+    inputs: States,
+    cases: Int[np.ndarray, " shots"],
+    are_observed: bool = False,
 ) -> Iterator[_Group]:
     dimension, count = inputs.shape[:2]
-    entries = dimension * count
+    entries, at_once = dimension * count, _ENTRIES_AT_ONCE
     if not isinstance(channel, Kets):
         entries = dimension**2 * (1 if isinstance(whole.problem.target, Observable) else count**2)
         check_memory(400.0 * entries, "a check with density matrices", "Use fewer levels.")
-    groups = min(whole.count, 1 + whole.count * entries // _ENTRIES_AT_ONCE)
+    elif not are_observed and many_kets.is_faster(whole, whole.count * entries):
+        at_once = _ENTRIES_IF_COMPILED
+    groups = min(whole.count, 1 + whole.count * entries // at_once)
     for shots in np.array_split(np.arange(whole.count), groups):
         equation = whole
         if groups > 1:
@@ -223,7 +232,7 @@ def _final_and_forbidden(
         fastest = Spectroscopy(equation).frequencies([counted]).angles[-1]
         nodes, weights = legendre.gauss(legendre.nodes_for(fastest, 1, 1e-8) + 3)
 
-    for group in _groups(equation, channel, inputs, np.arange(equation.count)):
+    for group in _groups(equation, channel, inputs, np.arange(equation.count), bool(lines)):
 
         def record(step: int, at_nodes: np.ndarray, shots: np.ndarray = group.shots) -> None:
             populations = [channel.population(states, counted) for states in at_nodes]

@@ -1,8 +1,9 @@
 """Schrödinger's and Lindblad's equations for many shots at once, independently of the engines.
 
-It is written in NumPy and SciPy. A small equation that is constant within each step is solved by
-matrix exponentials. Any other is integrated by an adaptive Runge–Kutta method, in the interaction
-picture of each step's mean Hamiltonian or, if that is large, of its diagonal.
+A small equation that is constant within each step is solved by matrix exponentials. Any other is
+integrated by an adaptive Runge–Kutta method, in the interaction picture of each step's mean
+Hamiltonian or, if that is large, of its diagonal. All of it is NumPy and SciPy, except that the
+method's steps are compiled for many kets of a large system.
 """
 
 import functools
@@ -13,14 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ...engines import legendre
 from ...problem.ensemble import members_of
 from ...problem.problem import Problem
-from . import exponentials
-from .equation import Equation, Points, Shots
+from . import exponentials, many_kets
+from .equation import Equation, Shots
 from .equation import felt_amplitudes as felt_amplitudes
 from .frames import AbstractFrame, AtNodes, applied, frame_for
-from .resolution import MARGIN, roughness_of
+from .resolution import Stretch, roughness_of
 from .runge_kutta import RungeKutta
 
 States = Complex[np.ndarray, "d k shots"]
@@ -61,19 +61,24 @@ def evolve(
     if observer is None and exponentials.are_cheaper(equation, states, size):
         return exponentials.evolved(equation, states, are_densities, after_step)
 
-    steps, frame, cuts = equation.problem.steps, frame_for(equation), roughness_of(equation).cuts
-    solver = RungeKutta(states.shape, tolerance / np.sqrt(steps * size) + _SMALLEST_ERROR)
+    steps = equation.problem.steps
+    allowed = tolerance / np.sqrt(steps * size) + _SMALLEST_ERROR
+    if observer is None and not are_densities and many_kets.is_faster(equation, states.size):
+        return many_kets.evolved(equation, states, allowed, after_step)
+
+    frame, cuts = frame_for(equation), roughness_of(equation).cuts
+    solver = RungeKutta(states.shape, allowed)
     wanted = observer.shares if observer else np.zeros(0)
-    nodes, weights = legendre.gauss(1 if equation.is_constant_in_steps else 3)
     for step in range(steps):
-        frame.follow(weights @ equation.coefficients(Points.within(step, nodes)).real.mean(-1))
+        frame.follow(equation.mean_coefficients(step))
         if frame.basis is not None:
             states = _transformed(functools.partial(applied, frame.basis.conj().T), states)
         seen: list[np.ndarray] = []
         for start, end in itertools.pairwise([0.0, *cuts.get(step, ()), 1.0]):
-            stretch = _Stretch(equation, frame, step, start, end, are_densities)
+            stretch = Stretch(equation, step, start, end)
+            slopes = functools.partial(_slopes, stretch, frame, are_densities)
             inside = wanted[(wanted > start) & (wanted <= end)]
-            states, found = solver.advance(stretch.slopes, states, start, end, inside)
+            states, found = solver.advance(slopes, states, start, end, inside)
             seen += found
         states = _out_of_frame(frame, 1.0, states)
         if observer:
@@ -83,35 +88,24 @@ def evolve(
     return states
 
 
-class _Stretch(NamedTuple):
-    """A part of a step, from one share to another, within which no function jumps."""
+def _slopes(
+    stretch: Stretch, frame: AbstractFrame, are_densities: bool, shares: Float[np.ndarray, " nodes"]
+) -> AtNodes | None:
+    equation, points = stretch.equation, stretch.points(shares)
+    generator = frame.generator(equation.coefficients(points), shares)
+    if generator is None or not are_densities:
+        return generator
+    half_rates = abs(equation.jump_coefficients(points)) ** 2 / 2
+    jumps = [frame.jump(index, shares) for index in range(half_rates.shape[1])]
 
-    equation: Equation
-    frame: AbstractFrame
-    step: int
-    start: float
-    end: float
-    are_densities: bool
+    def lindblad(node: int, matrices: Matrices) -> Matrices:
+        # For a Hermitian ρ the slope is X + X†, with X = −iHρ + Σ L (Lρ)†/2.
+        half = generator(node, matrices)
+        for jump, half_rate in zip(jumps, half_rates[node], strict=True):
+            half += half_rate * jump(node, _adjoint(jump(node, matrices)))
+        return half + _adjoint(half)
 
-    def slopes(self, shares: Float[np.ndarray, " nodes"]) -> AtNodes | None:
-        inside = shares
-        if self.equation.has_functions_of_time:
-            inside = shares.clip(self.start + MARGIN, self.end - MARGIN)
-        points = Points.within(self.step, inside)
-        generator = self.frame.generator(self.equation.coefficients(points), shares)
-        if generator is None or not self.are_densities:
-            return generator
-        half_rates = abs(self.equation.jump_coefficients(points)) ** 2 / 2
-        jumps = [self.frame.jump(index, shares) for index in range(half_rates.shape[1])]
-
-        def lindblad(node: int, matrices: Matrices) -> Matrices:
-            # For a Hermitian ρ the slope is X + X†, with X = −iHρ + Σ L (Lρ)†/2.
-            half = generator(node, matrices)
-            for jump, half_rate in zip(jumps, half_rates[node], strict=True):
-                half += half_rate * jump(node, _adjoint(jump(node, matrices)))
-            return half + _adjoint(half)
-
-        return lindblad
+    return lindblad
 
 
 def _adjoint(matrices: Matrices) -> Matrices:
