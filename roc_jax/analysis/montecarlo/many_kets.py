@@ -35,9 +35,9 @@ _NODES_AND_END = np.r_[DOP853.C, 1.0]
 # The kets are taken in tiles: wide enough for the vector units, and narrow enough for the cache.
 _LEAST_WIDTH, _MOST_WIDTH, _VECTOR = 16, 64, 8
 # Entries of the states times steps, from which the time saved repays the compilation.
-_LEAST_WORK = 5e6
+_LEAST_WORK = 1e7
 # Each slot of a row is written out in the compiled loop, and costs as much if it holds a zero.
-_MOST_SLOTS, _LEAST_FILLED = 96, 0.25
+_MOST_SLOTS, _LEAST_FILLED = 64, 0.25
 
 
 def is_faster(equation: Equation, entries: int) -> bool:
