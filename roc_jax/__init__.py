@@ -45,7 +45,8 @@ from .problem.term import Term
 from .search.callbacks import Progress
 from .search.executors import Dask, Devices, Threads
 from .search.optimize import optimize
-from .search.optimizers import LBFGS
+from .search.optimizers import LBFGS, LevenbergMarquardt
+from .search.outlook import Outlook
 from .search.result import History, Result
 from .search.strategies import Halving, LambdaSchedule, Stop
 from .search.tradeoffs import (
@@ -107,6 +108,7 @@ __all__ = [
     "LBFGS",
     "LambdaSchedule",
     "Lindblad",
+    "LevenbergMarquardt",
     "Line",
     "Lorentzian",
     "LowPass",
@@ -114,6 +116,7 @@ __all__ = [
     "Memory",
     "Modulus",
     "Observable",
+    "Outlook",
     "PaperObjective",
     "ParetoFront",
     "PhaseOnly",

@@ -41,7 +41,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--out", metavar="DIR", help="for pulse.csv, result.roc and report.html (default: out/NAME)"
     )
-    add("--seed", metavar="N", type=int, default=0, help="the same seed gives the same pulse")
+    add("--seed", metavar="N", type=int, default=0, help="without --seconds, it fixes the pulse")
+    add("--seconds", metavar="S", type=float, help="the wall time, with the final check")
     add("--starts", metavar="N", type=int, help="the number of starts")
     add("--iterations", metavar="N", type=int, help="the most gradients for one start")
     add("--initial", metavar="PULSE.csv", help="start from this pulse")

@@ -86,6 +86,7 @@ def run_optimize(options: Namespace) -> int:
     with signals_as_interrupts() as received:
         result = optimize(
             problem,
+            seconds=options.seconds,
             starts=options.starts,
             seed=options.seed,
             iterations=options.iterations,

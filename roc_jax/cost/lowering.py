@@ -58,6 +58,7 @@ class Lowered:
     Attributes:
         tasks: One for the subspace, and one for each further member of a mixture that counts.
         weights: The probability of each pair of a task and a member of the ensembles.
+        calibration: The weights of the members by which a gate's free phases are set.
         probes: Points that span the amplitudes, the times and the members.
         recipes: One for each noise that has a line.
         unit_sizes: For each such noise, the factor from the task's sources to its own operators.
@@ -66,6 +67,7 @@ class Lowered:
 
     tasks: tuple[Task, ...]
     weights: Float[np.ndarray, "tasks members"]
+    calibration: Float[np.ndarray, " members"]
     drive: Drive
     reach: Reach
     probes: Points
@@ -256,6 +258,7 @@ def lower(problem: Problem, view: View = View.COST) -> Lowered:
     return Lowered(
         tasks=tasks,
         weights=np.outer(mixture_weights, operators.members.weights),
+        calibration=operators.members.calibration,
         drive=operators.drive(),
         reach=operators.reach(),
         probes=operators.probes,

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from ..engines.choice import FastEngine
 from ..engines.measurement import Figures, Measurement, figures_of_states
@@ -30,6 +30,8 @@ _SPARE_REACH = 8
 # Past this angle per step, double precision leaves a phase fewer than nine digits.
 _LARGEST_ANGLE = 1e7
 _QUICK_MICROSECONDS = 2e4
+# What the shaping and the optimiser add to each iteration of a search.
+_OVERHEAD_MICROSECONDS = 100
 
 
 class Evolution(eqx.Module):
@@ -37,6 +39,7 @@ class Evolution(eqx.Module):
 
     Attributes:
         measurements: Turn the plans' pure states into figures, if those are wanted of such plans.
+        microseconds: An estimate of a gradient's time.
         is_quick: Whether a gradient is so fast that compiling it weighs more than running it.
     """
 
@@ -44,6 +47,7 @@ class Evolution(eqx.Module):
     plans: tuple[AbstractPlan, ...]
     reach: Reach
     measurements: tuple[Measurement, ...]
+    microseconds: Float[np.ndarray, ""]
     orders: tuple[Order, ...] = eqx.field(static=True)
     is_quick: bool = eqx.field(static=True)
     single_precision: bool = eqx.field(static=True, default=False)
@@ -133,22 +137,27 @@ def _evolution(
         reach = Reach(-wider * reach.largest, wider * reach.largest)
     measurements = [task.measurement for task in lowered.tasks if task.measurement and not is_open]
     plans = tuple(engine.plan(subdivided(each, stairs), reach, purpose) for each in lowered.tasks)
+    microseconds = _microseconds_of(lowered, plans)
     return Evolution(
         drive=drive,
         plans=plans,
         reach=reach,
         measurements=tuple(measurements),
         orders=lowered.task.orders,
-        is_quick=microseconds_of(lowered, plans) < _QUICK_MICROSECONDS,
+        microseconds=np.array(microseconds),
+        is_quick=microseconds < _QUICK_MICROSECONDS,
     )
 
 
-def microseconds_of(lowered: Lowered, plans: tuple[AbstractPlan, ...]) -> float:
+def _microseconds_of(lowered: Lowered, plans: tuple[AbstractPlan, ...]) -> float:
     """Estimate a gradient's time. It follows from counts, so it is the same on every machine."""
     task = lowered.task
-    # For a plan that does not know its time: some dense products in each step.
-    guess = task.steps * (0.1 + len(task.inputs) ** 3 / 50)
-    return task.members * sum(float(getattr(plan, "microseconds", guess)) for plan in plans)
+    # For a plan that does not know its time: some products of matrices, or of superoperators.
+    size = len(task.inputs)
+    guess = task.steps * (size**4 / 50 if task.is_open else size**3 / 200)
+    return _OVERHEAD_MICROSECONDS + task.members * sum(
+        float(getattr(plan, "microseconds", guess)) for plan in plans
+    )
 
 
 def evolution_of(

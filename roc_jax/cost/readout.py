@@ -33,14 +33,17 @@ def square(array: Complex[Array, "... d k"]) -> Float[Array, "..."]:
     return jnp.sum(array.real**2 + array.imag**2, axis=(-2, -1))
 
 
+def without_part_along(states: States, along: States) -> States:
+    overlap = jnp.sum(along.conj() * states, axis=(-2, -1), keepdims=True) / along.shape[-1]
+    return states - overlap * along
+
+
 def variance(states: States, along: States) -> Float[Array, "..."]:
     """Return ‖states‖²/k − |Tr(along† states)|²/k².
 
     That difference would lose all digits below 1e-16, so the part along `along` is taken out first.
     """
-    count = along.shape[-1]
-    overlap = jnp.sum(along.conj() * states, axis=(-2, -1), keepdims=True) / count
-    return square(states - overlap * along) / count
+    return square(without_part_along(states, along)) / along.shape[-1]
 
 
 def leakage(states: States, span: States) -> Float[Array, "..."]:
@@ -53,10 +56,12 @@ class AbstractReadout(eqx.Module):
 
     Attributes:
         weights: The probability of each member.
+        calibration: The weights of the members by which free phases are set.
         phase_masks: The states that each of a gate's free phases acts on.
     """
 
     weights: Float[np.ndarray, "tasks members"]
+    calibration: Float[np.ndarray, " members"]
     order_weights: Float[np.ndarray, "lines orders"]
     integral_weights: Float[np.ndarray, " integrals"]
     recipes: tuple[Recipe, ...] = eqx.field(static=True)
@@ -64,6 +69,7 @@ class AbstractReadout(eqx.Module):
 
     def __init__(self, problem: Problem, lowered: Lowered) -> None:
         self.weights, self.recipes = lowered.weights, lowered.recipes
+        self.calibration = lowered.calibration
         self.order_weights, self.integral_weights = lowered.order_weights, lowered.integral_weights
         target, self.phase_masks = problem.target, ()
         if isinstance(target, AbstractGate) and not is_users(target):
@@ -83,7 +89,7 @@ class AbstractReadout(eqx.Module):
         the fidelity that they maximise, so that they need no derivative.
         """
         masks = np.array(self.phase_masks)
-        mean = jnp.tensordot(self.weights.sum(0), overlaps, 1)
+        mean = jnp.tensordot(self.calibration, overlaps, 1)
         phases = best_phases(mean, masks)
         return phases if stationary else with_derivative(phases, mean, masks)
 
@@ -168,6 +174,19 @@ class StateReadout(AbstractReadout):
                 leaks.append(outcome.averages[..., recipe.average])
         return jnp.stack(leaks, axis=-1)
 
+    def error_states(self, final: States, taylor: States) -> dict[int, States]:
+        """Return the states whose ‖·‖²/k are the noiseless and the static lines, by line."""
+        goals = self._goals(final, follow_phases=True)
+        errors = {0: without_part_along(final, goals)}
+        for line, recipe in enumerate(self.recipes):
+            if recipe.orders:
+                errors[1 + line] = without_part_along(self._of_orders(line, taylor), final)
+        # The global phase is free, and must not count as a change of the residuals.
+        overlap = jnp.sum(goals.conj() * final, axis=(-2, -1), keepdims=True)
+        unturned = overlap.conj() / jnp.sqrt(square(overlap)[..., None, None] + 1e-30)
+        unturned = jnp.where(abs(overlap) > 1e-6, unturned, 1)
+        return {line: unturned * states for line, states in errors.items()}
+
     def papers_terms(self, outcome: Outcome) -> Lines:
         """Return the noiseless error and each ‖D‖², from the outcome of `View.PAPER`."""
         terms = [self._noiseless(outcome.final @ self.inputs, outcome.taylor @ self.inputs)]
@@ -179,18 +198,21 @@ class StateReadout(AbstractReadout):
                 terms.append(self.integral_weights[index] ** 2 * outcome.integrals[..., index])
         return jnp.stack(terms, axis=-1)
 
-    def _goals(self, final: Complex[Array, "tasks members d k"]) -> Complex[Array, "tasks 1 d k"]:
+    def _goals(
+        self, final: Complex[Array, "tasks members d k"], follow_phases: bool = False
+    ) -> Complex[Array, "tasks 1 d k"]:
+        """With `follow_phases`, the free phases have a derivative even if the error needs none."""
         subspace = self.subspaces[0]
         if isinstance(self.goal, _UsersTarget):
             # What a user's target leaves free is set on the likeliest member, and is taken to be
             # at its best there, so that the error has no derivative by it.
-            likeliest = final[0, jnp.argmax(self.weights.sum(0))]
+            likeliest = final[0, jnp.argmax(self.calibration)]
             goal = self.goal.goal(jax.lax.stop_gradient(likeliest))
         elif self.phase_masks:
             gate = subspace.conj().T @ self.goal
             amplitudes = jnp.sum(subspace.conj().T @ final[0] * gate.conj(), axis=-1)
             overlaps = amplitudes[:, :, None] * amplitudes[:, None, :].conj()
-            phases = self._phases(overlaps, stationary=self.weights.size == 1)
+            phases = self._phases(overlaps, self.weights.size == 1 and not follow_phases)
             goal = subspace @ (phases[:, None] * gate)
         else:
             goal = jnp.asarray(self.goal)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -131,9 +131,11 @@ class CostTerms(eqx.Module):
         return pooled.clip(0) if self.never_negative else pooled
 
     def _lines(self, amplitudes: Amplitudes, evolution: Evolution) -> Array:
-        outcome = evolution.evolve(amplitudes)
+        return self.lines_of(evolution.evolve(amplitudes))
+
+    def lines_of(self, outcome: Any) -> Float[Array, "members terms"]:
         if isinstance(self.readout, StateReadout) and self.view is View.PAPER:
-            terms = self.readout.papers_terms(outcome)  # type: ignore[arg-type]
+            terms = self.readout.papers_terms(outcome)
         else:
             terms = self.readout.lines(outcome)
         if self.view is View.GUARDED:

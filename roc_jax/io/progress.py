@@ -49,7 +49,7 @@ class ProgressBar(AbstractCallback):
 
     def __call__(self, progress: Progress) -> None:
         note = f"best {progress.objective:.3e}, starts left: {progress.starts}"
-        self._meter(progress.iterations, progress.planned, note)
+        self._meter(int(1000 * progress.share), 1000, note)
 
     def close(self, progress: Progress) -> None:
         self._meter.close()

@@ -101,6 +101,15 @@ class Ensemble(AbstractSingleNoise):
         return cls(name, operator, values, weights)
 
 
+class Sampled(Ensemble):
+    """One noise's values in a joint sample. All such ensembles of a problem vary together."""
+
+    @classmethod
+    def of(cls, noise: AbstractNoise, values: Any, weights: Any) -> "Sampled":
+        (coupling,) = noise.couplings
+        return cls(noise.name, coupling.operator, values, weights, coupling.carrier)
+
+
 def _as_size(count: Any) -> int:
     count = checks.as_count(count, "count", minimum=2)
     check_members(count, 1e3)
@@ -125,14 +134,41 @@ class Members(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return tuple(len(ensemble.values) for ensemble in self.ensembles)
 
+    @property
+    def calibration(self) -> Float[np.ndarray, " members"]:
+        """The weights by which free phases are set: the members', but without any sampled noise."""
+        if not any(isinstance(each, Sampled) for each in self.ensembles):
+            return self.weights
+        weights = np.ones(len(self.values))
+        for ensemble, places in zip(self.ensembles, _places(self.ensembles), strict=True):
+            is_sampled = isinstance(ensemble, Sampled)
+            weights *= (ensemble.values == 0 if is_sampled else ensemble.weights)[places]
+        return weights / weights.sum() if weights.any() else self.weights
+
+
+def _axes(ensembles: Sequence[Ensemble]) -> list[Ensemble]:
+    """Return the ensembles whose product is taken. The first sampled one stands for them all."""
+    sampled = [each for each in ensembles if isinstance(each, Sampled)]
+    return [each for each in ensembles if not isinstance(each, Sampled)] + sampled[:1]
+
+
+def _places(ensembles: Sequence[Ensemble]) -> list[np.ndarray]:
+    """Return for each ensemble which of its values each member has."""
+    grid = np.indices([len(each.values) for each in _axes(ensembles)])
+    own = iter(grid)
+    return [(grid[-1] if isinstance(each, Sampled) else next(own)).ravel() for each in ensembles]
+
 
 def count_members(noises: Sequence[AbstractNoise]) -> int:
-    return math.prod(len(noise.values) for noise in noises if isinstance(noise, Ensemble))
+    ensembles = [noise for noise in noises if isinstance(noise, Ensemble)]
+    return math.prod(len(each.values) for each in _axes(ensembles))
 
 
 def members_of(noises: Sequence[AbstractNoise]) -> Members:
     ensembles = tuple(noise for noise in noises if isinstance(noise, Ensemble))
-    shape = (len(ensembles), count_members(noises))
-    values = np.meshgrid(*(each.values for each in ensembles), indexing="ij")
-    weights = np.meshgrid(*(each.weights for each in ensembles), indexing="ij")
-    return Members(ensembles, np.reshape(values, shape).T, np.reshape(weights, shape).prod(axis=0))
+    pairs = zip(ensembles, _places(ensembles), strict=True)
+    values = np.reshape([each.values[at] for each, at in pairs], (-1, count_members(noises))).T
+    weights: np.ndarray = np.ones(1)
+    for ensemble in _axes(ensembles):
+        weights = np.kron(weights, ensemble.weights)
+    return Members(ensembles, values, weights)

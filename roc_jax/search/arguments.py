@@ -9,12 +9,13 @@ from ..problem import checks
 from ..problem.problem import Problem, amplitudes_of
 from ..problem.size import MAX_STARTS, check_memory, check_size
 from .executors import AbstractExecutor, default_executor
-from .optimizers import LBFGS
 from .strategies import Halving, Rung, or_default
 
 
 class Effort(NamedTuple):
-    """The defaults that a proposal may change. The fields are the keys of its `effort`.
+    """The defaults of a fixed race, which a proposal may change.
+
+    The fields are the keys of a proposal's `effort`.
 
     Attributes:
         memory: The number of steps that L-BFGS remembers.
@@ -33,49 +34,88 @@ def effort_of(problem: Problem) -> Effort:
 
 
 class Arguments(NamedTuple):
-    """How a search is run. What it minimises is in its `Job`, which also checks the optimiser."""
+    """How a search is run. What it minimises is in its `Job`, which also checks the optimiser.
+
+    Attributes:
+        is_tournament: Whether the search plans its own starts. If not, it runs the `rungs`.
+        halving, most_starts, most_iterations: What the user has fixed of a tournament.
+        memory: That of L-BFGS, if the problem proposes one.
+    """
 
     seed: int
+    seconds: float | None
     initial: np.ndarray | None
+    is_tournament: bool
     rungs: list[Rung]
+    halving: Halving | None
+    most_starts: int | None
+    most_iterations: int | None
+    may_coarsen: bool
+    polish: bool
+    memory: int | None
     optimizer: Any
+    engine: Any
     executor: AbstractExecutor
     callbacks: tuple[Callable, ...]
 
 
-def checked_arguments(
-    problem: Problem,
-    *,
-    starts: Any,
-    seed: Any,
-    iterations: Any,
-    initial: Any,
-    optimizer: Any,
-    halving: Any,
-    executor: Any,
-    callbacks: Any,
-) -> Arguments:
+def checked_arguments(problem: Problem, given: dict[str, Any]) -> Arguments:
+    """Check what was `given` to `optimize`, by the names of its arguments."""
     checks.as_instance(problem, Problem, "problem", "a Problem")
-    effort = effort_of(problem)
+    starts, iterations, seconds = given["starts"], given["iterations"], given["seconds"]
+    starts = None if starts is None else checks.as_count(starts, "starts")
+    iterations = None if iterations is None else checks.as_count(iterations, "iterations")
+    seconds = None if seconds is None else checks.as_positive(seconds, "seconds")
+    effort, initial = effort_of(problem), given["initial"]
     if initial is not None:
         initial = np.asarray(amplitudes_of(problem, initial, "initial"))
         effort = effort._replace(starts=1)
-    starts = checks.as_count(effort.starts if starts is None else starts, "starts")
-    iterations = effort.iterations if iterations is None else iterations
-    iterations = checks.as_count(iterations, "iterations")
-    seed = checks.as_count(seed, "seed", 0)
-    _check_room(problem, starts, effort.memory)
-    halving = or_default(halving, Halving(effort.first), "halving")
-    executor = executor or default_executor()
+    _check_room(problem, starts or effort.starts, effort.memory)
+    halving = or_default(given["halving"], Halving(effort.first), "halving")
+    executor = given["executor"] or default_executor()
     checks.as_instance(executor, AbstractExecutor, "executor", "an executor such as Threads()")
+
+    proposed = problem.proposal.effort if problem.proposal else {}
+    is_fixed = bool(proposed) or _any_of(given, "starts", "iterations", "halving", "initial")
+    # A term of the user's own may depend on the number of slices.
+    has_own_terms = bool(getattr(given["objective"], "terms", ()))
     return Arguments(
-        seed=seed,
+        seed=checks.as_count(given["seed"], "seed", 0),
+        seconds=seconds,
         initial=initial,
-        rungs=halving.rungs(starts, iterations),
+        is_tournament=seconds is not None or not is_fixed,
+        rungs=halving.rungs(starts or effort.starts, iterations or effort.iterations),
+        halving=given["halving"],
+        most_starts=starts,
+        most_iterations=iterations,
+        may_coarsen=initial is None and not has_own_terms and iterations is None,
+        polish=_polishes(given),
+        memory=effort.memory if "memory" in proposed else None,
+        optimizer=given["optimizer"],
+        engine=given["engine"],
         executor=executor,
-        callbacks=checks.as_tuple(callbacks, Callable, "callbacks", "a function of the progress"),
-        optimizer=LBFGS(effort.memory) if optimizer is None else optimizer,
+        callbacks=checks.as_tuple(
+            given["callbacks"], Callable, "callbacks", "a function of the progress"
+        ),
     )
+
+
+def _any_of(given: dict[str, Any], *names: str) -> bool:
+    return any(given[name] is not None for name in names)
+
+
+def _polishes(given: dict[str, Any]) -> bool:
+    """By default, polish unless the user has said what to minimise or when to stop."""
+    polish = checks.as_instance(given["polish"], bool | None, "polish", "True, False or None")
+    if polish is None:
+        return not _any_of(given, "objective", "schedule", "stop", "iterations")
+    for name in ("objective", "schedule"):
+        if polish and given[name] is not None:
+            raise ValueError(
+                f"polish=True minimises the true infidelity, which has no weights, so it does not "
+                f"work with the argument {name}"
+            )
+    return polish
 
 
 def _check_room(problem: Problem, starts: int, memory: int) -> None:

@@ -1,12 +1,13 @@
 """What a callback sees of a running search, and when it is called."""
 
 import abc
-from typing import Any
-
-import numpy as np
+import time
+from typing import TYPE_CHECKING, Any
 
 from ..problem.pulse import Pulse
-from .race import Race
+
+if TYPE_CHECKING:
+    from .stages import Search
 
 # What tells a search from others, as plain JSON. `resume.identity_of` makes it.
 Identity = dict[str, Any]
@@ -15,35 +16,42 @@ Identity = dict[str, Any]
 class Progress:
     """What a callback sees of a running search."""
 
-    def __init__(self, race: Race, identity: Identity) -> None:
-        self._race, self._identity = race, identity
+    def __init__(self, search: "Search", identity: Identity) -> None:
+        self._search, self._identity = search, identity
 
     @property
     def iterations(self) -> int:
         """The iterations so far, of all starts together."""
-        return sum(int(run.iterations) for run in self._race.runs.values())
+        return self._search.iterations
 
     @property
     def planned(self) -> int:
-        """The most iterations that the search can take."""
-        rungs = self._race.rungs
-        lengths = np.diff([rung.until for rung in rungs], prepend=0)
-        return int(lengths @ [rung.starts for rung in rungs])
+        """The most iterations that the search can take, up to the end of its present stage."""
+        return self._search.planned
+
+    @property
+    def share(self) -> float:
+        """How much of the search is done, from 0 to 1: of its `seconds`, or else of `planned`."""
+        search = self._search
+        if search.arguments.seconds:
+            return min(1.0, (time.perf_counter() - search.began) / search.arguments.seconds)
+        return min(1.0, self.iterations / self.planned)
 
     @property
     def starts(self) -> int:
-        """The number of starts that have not been dropped."""
-        return len(self._race.alive)
+        """The number of starts that are going on."""
+        return len(self._search.current.alive)
 
     @property
     def objective(self) -> float:
-        """The best objective so far."""
-        return self._race.objective(self._race.leader())
+        """The best objective so far, on the model of the present stage."""
+        race = self._search.current
+        return race.objective(race.leader())
 
     @property
     def pulse(self) -> Pulse:
         """The best pulse so far."""
-        return self._race.pulse(self._race.leader())
+        return self._search.pulse()
 
 
 class AbstractCallback(abc.ABC):

@@ -1,19 +1,21 @@
 """The short check to all orders with which every search ends."""
 
 import functools
+import time
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..analysis.budget import Budget
+from ..analysis.budget import Budget, budget
 from ..analysis.montecarlo.scoring import member_inputs
-from ..analysis.montecarlo.verification import Verification
+from ..analysis.montecarlo.verification import RESOLUTION, Verification
 from ..analysis.montecarlo.verify import simulated_check
 from ..problem.problem import Problem
 from ..problem.pulse import Pulse
 from ..problem.refine import refined
+from .arguments import Arguments
 from .callbacks import AbstractCallback
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 256
@@ -21,6 +23,15 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 256
 _NUMBERS_FOR_FREE = 1024
 # Past that, a sample costs about as much as one to three gradients.
 _GRADIENTS_PER_SAMPLE = 40
+# A figure that is less certain than this gets more samples, for up to a larger share of the work.
+_WANTED_PRECISION, _FEWEST_GRADIENTS_PER_SAMPLE, _SHARE_OF_TIME = 0.02, 4, 0.06
+
+
+class CheckPlan(NamedTuple):
+    """The samples of a timed search's final check, and the seconds to leave for it."""
+
+    samples: int
+    seconds: float
 
 
 class Checked(NamedTuple):
@@ -43,20 +54,59 @@ def _samples(problem: Problem, iterations: int) -> int:
     fine = refined(problem)
     numbers = fine.target.inputs(fine.system.subspace).size
     affordable = max(_NUMBERS_FOR_FREE / numbers, iterations / _GRADIENTS_PER_SAMPLE)
-    return 2 ** int(np.log2(np.clip(affordable, _FEWEST_SAMPLES, _MOST_SAMPLES)))
+    return _power_of_two(affordable)
+
+
+def _power_of_two(samples: float) -> int:
+    return 2 ** int(np.log2(np.clip(samples, _FEWEST_SAMPLES, _MOST_SAMPLES)))
+
+
+def _samples_wanted(check: Verification) -> float:
+    """Twice the estimate, since it is rounded down to a power of two."""
+    allowed = _WANTED_PRECISION * abs(check.infidelity) + RESOLUTION / 100
+    return 2 * check.samples * (check.stderr / allowed) ** 2
+
+
+def plan_timed_check(problem: Problem, pulse: Pulse, arguments: Arguments) -> CheckPlan | None:
+    """Time the shortest check. That also compiles the budget, which the result needs anyway."""
+    assert arguments.seconds is not None
+    try:
+        lines = budget(problem, pulse, arguments.engine)
+        began = time.perf_counter()
+        check = simulated_check(problem, pulse.amplitudes, lines, _FEWEST_SAMPLES, 0, None)
+    except ValueError:  # The final check will say why.
+        return None
+    per_sample = (time.perf_counter() - began) / _FEWEST_SAMPLES
+    affordable = _SHARE_OF_TIME * arguments.seconds / per_sample
+    samples = _power_of_two(min(affordable, _samples_wanted(check)))
+    # The margin is for the last chunks, the budget and the diagnosis.
+    return CheckPlan(samples, 1.3 * samples * per_sample + 0.01 * arguments.seconds)
 
 
 def final_check(
-    problem: Problem, pulse: Pulse, budget: Budget, iterations: int, callbacks: Sequence[Any]
+    problem: Problem,
+    pulse: Pulse,
+    lines: Budget,
+    iterations: int,
+    plan: CheckPlan | None,
+    callbacks: Sequence[Any],
 ) -> Checked:
     """Check a search's pulse. Whatever goes wrong here, the pulse must not be lost."""
     watchers = [each for each in callbacks if isinstance(each, AbstractCallback)]
     progress = functools.partial(_show, watchers)
+
+    def with_samples(samples: int) -> Verification:
+        return simulated_check(problem, pulse.amplitudes, lines, samples, 0, progress)
+
+    check = None
     try:
-        samples = _samples(problem, iterations)
-        return Checked(simulated_check(problem, pulse.amplitudes, budget, samples, 0, progress))
+        if plan is not None:
+            return Checked(with_samples(plan.samples))
+        check = with_samples(_samples(problem, iterations))
+        more = _power_of_two(min(_samples_wanted(check), iterations / _FEWEST_GRADIENTS_PER_SAMPLE))
+        return Checked(with_samples(more) if more > check.samples else check)
     except KeyboardInterrupt:
-        return Checked(None, interrupted=True)
+        return Checked(check, interrupted=True)
     except ValueError as error:
         warnings.warn(f"The pulse could not be checked: {error}.", stacklevel=3)
         return Checked(None)

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from ..analysis.budget import budget
+from ..analysis.montecarlo.verification import AGREEMENT, RESOLUTION, Verification
 from ..problem.problem import Problem
 from ..problem.pulse import Pulse
 from ..problem.rounding import rounded
 from .check import Checked
 from .diagnosis import Played, diagnose
 from .history import HistoryEntry
+from .outlook import outlook_of
 from .race import Race
 from .result import History, Result
+from .stages import Search
 
 
 def as_played(problem: Problem, pulse: Pulse, engine: Any) -> Played:
@@ -28,25 +31,38 @@ def as_played(problem: Problem, pulse: Pulse, engine: Any) -> Played:
     return Played(pulse, budget(problem, pulse, engine), unrounded=exact)
 
 
-def result_of(
-    race: Race, played: Played, checked: Checked, interrupted: bool, began: float
-) -> Result:
-    """Return the result of a search that `began` at that time of `time.perf_counter`."""
-    check = checked.check
-    verdict = diagnose(race, played, check, interrupted or checked.interrupted)
+def is_foreseen(search: Search, check: Verification) -> bool:
+    """Tell whether a polish has minimised what the check finds. The budget then need not agree."""
+    race = search.current
+    if race is not search.polish:
+        return False
+    terms = dict(zip(race.job.names, race.runs[race.leader()].terms, strict=True))
+    expected = sum(value for name, value in terms.items() if name != "truncation")
+    allowed = AGREEMENT * check.infidelity + 3 * check.stderr + RESOLUTION
+    return bool(abs(check.infidelity - expected) <= allowed)
+
+
+def result_of(search: Search, played: Played, checked: Checked, interrupted: bool) -> Result:
+    check, last = checked.check, search.current
+    explored = next(iter(search.races.values()))
+    verdict = diagnose(last, played, check, interrupted or checked.interrupted)
+    message = verdict.message
+    if last is search.polish:
+        message += f" It was polished with {search.correction.in_words()}."
     return Result(
-        problem=race.problem,
+        problem=search.problem,
         pulse=played.pulse,
         budget=played.budget,
         check=check,
         replay=check.replay if check else None,
-        history=_leaders_history(race),
+        history=_leaders_history(search.main),
         unrounded=played.unrounded.total if played.unrounded else None,
         status=verdict.status,
-        message=verdict.message,
-        seed=race.start.seed,
-        objectives=race.objectives(),
-        seconds=time.perf_counter() - began,
+        message=message,
+        seed=search.arguments.seed,
+        objectives=explored.objectives(),
+        outlook=outlook_of(explored, last),
+        seconds=time.perf_counter() - search.began,
     )
 
 

@@ -95,7 +95,7 @@ def _shortfall(race: Race, played: Played, check: Verification | None) -> str | 
 
 def _remedy(race: Race) -> str:
     if race.runs[race.leader()].status == Status.RUNNING:
-        return "allow more iterations"
+        return "allow more seconds or iterations"
     return "check the noises' units, or try another duration or more starts"
 
 

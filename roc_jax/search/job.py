@@ -9,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..cost.lowering import View
+from ..cost.lowering import Lowered, View
 from ..cost.measuring import is_measured
 from ..cost.objectives import AbstractObjective, Infidelity, is_guarded, layout_of
-from ..cost.planning import Evolution, evolution_of, evolutions_for
+from ..cost.planning import Evolution, evolution_of, evolutions_for, lowered_of
+from ..cost.residuals import LeastSquares, count_residuals, why_no_squares
 from ..cost.terms import CostTerms, UsersCost, terms_of, users_cost
 from ..engines.task import Purpose
 from ..problem import checks
 from ..problem.content import code_digest
 from ..problem.problem import Problem, proposed_orders
-from .optimizers import LBFGS, AbstractOptimizer, as_optimizer
+from ..problem.size import check_memory
+from .optimizers import AbstractOptimizer, LevenbergMarquardt, as_optimizer, default_optimizer
 from .shaping import Shaping
 from .strategies import LambdaSchedule, Stop, or_default
 
@@ -30,6 +32,7 @@ class Job(eqx.Module):
 
     Attributes:
         terms: The terms for sources of unit size: the noiseless error first, then each noise.
+        least_squares: The residuals and their Jacobian, if the optimiser works on those.
         factors: What the noises' strengths multiply those terms by.
         weights: The weights before any schedule has changed them.
         is_scheduled: One for each weight that a schedule scales, and zero for the others.
@@ -38,12 +41,18 @@ class Job(eqx.Module):
     terms: CostTerms
     names: tuple[str, ...] = eqx.field(static=True)
     shaping: Shaping
-    optimizer: AbstractOptimizer
+    optimizer: AbstractOptimizer | LevenbergMarquardt
+    least_squares: LeastSquares | None
     factors: Float[np.ndarray, " terms"]
     weights: Float[np.ndarray, " terms"]
     is_scheduled: Float[np.ndarray, " terms"]
     stop: Stop
     schedule: LambdaSchedule | None
+
+    @property
+    def microseconds(self) -> float:
+        """An estimate of an iteration's time."""
+        return float(self.terms.evolutions[0].microseconds)
 
     def weights_at(self, scale: Any, xp: Any = jnp) -> Float[Array | np.ndarray, "... terms"]:
         """Return the weights under a schedule's `scale`, or a row for each of many scales."""
@@ -58,8 +67,9 @@ def job_of(
     stop: Any = None,
     engine: Any = None,
     precision: str = "double",
+    memory: int | None = None,
 ) -> Job:
-    """Check a search's strategies, and plan its engine."""
+    """Check a search's strategies, and plan its engine. `memory` asks for L-BFGS by default."""
     objective = Infidelity() if objective is None else objective
     checks.as_instance(
         objective, AbstractObjective, "objective", "Infidelity() or PaperObjective()"
@@ -93,17 +103,35 @@ def job_of(
     terms = dataclasses.replace(terms, custom=custom, never_negative=is_measured(problem))
     parameters = np.asarray(problem.shape.guess(zero_pulse, shaping.grid), float)
     noise_terms = 1 + np.arange(len(problem.noise_with_lines))
+    lowered, least_squares = lowered_of(problem, view), None
+    if optimizer is None:
+        optimizer = default_optimizer(terms, lowered, parameters.size, memory)
+    if isinstance(optimizer, LevenbergMarquardt):
+        least_squares = _least_squares(terms, lowered, parameters.size)
+    else:
+        optimizer = as_optimizer(optimizer, parameters)
     return Job(
         terms=terms,
         names=tuple(term.name for term in layout),
         shaping=shaping,
-        optimizer=as_optimizer(LBFGS() if optimizer is None else optimizer, parameters),
+        optimizer=optimizer,
+        least_squares=least_squares,
         factors=np.array([term.factor for term in layout], float),
         weights=np.array([term.weight for term in layout], float),
         is_scheduled=np.isin(np.arange(len(layout)), noise_terms).astype(float),
         stop=or_default(stop, Stop(), "stop"),
         schedule=schedule,
     )
+
+
+def _least_squares(terms: CostTerms, lowered: Lowered, parameters: int) -> LeastSquares:
+    if obstacle := why_no_squares(terms, lowered):
+        raise ValueError(f"LevenbergMarquardt does not work with {obstacle}: use LBFGS")
+    task = lowered.task
+    angles = task.members * task.steps * len(task.controls)
+    needed = 32.0 * count_residuals(lowered) * max(angles, parameters)
+    check_memory(needed, "the Jacobian of LevenbergMarquardt", "Use LBFGS.")
+    return LeastSquares(terms, lowered)
 
 
 def _users_costs(objective: AbstractObjective, pulse: np.ndarray) -> tuple[UsersCost, ...]:

@@ -16,14 +16,13 @@ from ..problem.pulse import Pulse
 from .arguments import checked_arguments
 from .callbacks import AbstractCallback, Progress
 from .check import final_check, refuse_uncheckable
-from .conclusion import as_played, result_of
+from .conclusion import as_played, is_foreseen, result_of
 from .executors import AbstractExecutor
 from .interrupts import held_signals
-from .job import job_of
-from .race import Race
+from .job import Job, job_of
 from .result import Result
 from .resume import identity_of, resume
-from .starts import starts_of
+from .stages import Search
 from .stores import AbstractStore
 from .strategies import Halving, LambdaSchedule, Stop
 
@@ -34,6 +33,7 @@ _SECONDS_BETWEEN_CALLBACKS = 0.2
 def optimize(
     problem: Problem,
     *,
+    seconds: float | None = None,
     starts: int | None = None,
     seed: int = 0,
     iterations: int | None = None,
@@ -43,6 +43,7 @@ def optimize(
     schedule: LambdaSchedule | None = None,
     stop: Stop | None = None,
     halving: Halving | None = None,
+    polish: bool | None = None,
     engine: AbstractEngine | None = None,
     precision: Literal["double", "single"] = "double",
     executor: AbstractExecutor | None = None,
@@ -52,16 +53,24 @@ def optimize(
 
     Args:
         problem: The system, its target, its noises and its limits.
-        starts: The number of starts: 8, or what the problem proposes, or 1 with `initial`.
-        seed: The same seed gives the same pulse.
-        iterations: The most gradients for one start: 10 000, or what the problem proposes.
+        seconds: The wall time, with compilation and the check. The search plans its starts to fill
+            it. Without it, the work follows from the problem's size.
+        starts: The number of starts: 1 with `initial`, or what the problem proposes. If neither
+            this nor `iterations` nor `halving` is given, the search plans its own.
+        seed: The same seed gives the same pulse, unless `seconds` is given.
+        iterations: The most gradients for one start: 10 000, or what the problem proposes. With
+            `seconds`, this and `starts` are only upper limits.
         initial: A pulse, or its amplitudes, for the first start.
         objective: `Infidelity(weights, terms)` or `PaperObjective(weights)`.
-        optimizer: `LBFGS(memory)`, or any Optax optimiser. It sees the objective's logarithm, as a
-            function of parameters of order one.
+        optimizer: `LBFGS(memory)`, `LevenbergMarquardt()`, or any Optax optimiser, which sees the
+            objective's logarithm as a function of parameters of order one. By default it is one of
+            the first two, by the problem's size and noises.
         schedule: A `LambdaSchedule`, which lowers the noises' weights until the gate is right.
         stop: When a start ends.
         halving: When poor starts are dropped.
+        polish: Whether to go on, with the static noises to all orders, if the check finds more than
+            the budget. By default it does, unless `objective`, `schedule`, `stop` or `iterations`
+            is given.
         engine: The engine of the search and of its budget.
         precision: That of the search's propagation. The result's budget is in double precision.
         executor: `Threads()`, `Devices()` or `Dask(client)`.
@@ -78,44 +87,37 @@ def optimize(
         >>> bool(result.check.infidelity < 1e-2)
         True
     """
-    began = time.perf_counter()
-    arguments = checked_arguments(
-        problem,
-        starts=starts,
-        seed=seed,
-        iterations=iterations,
-        initial=initial,
-        optimizer=optimizer,
-        halving=halving,
-        executor=executor,
-        callbacks=callbacks,
-    )
-    job = job_of(problem, objective, arguments.optimizer, schedule, stop, engine, precision)
+    given, began = dict(locals()), time.perf_counter()
+    arguments = checked_arguments(problem, given)
+
+    def job_for(model: Problem, own_engine: AbstractEngine | None) -> Job:
+        strategies = objective, optimizer, schedule, stop, own_engine or engine
+        return job_of(model, *strategies, precision, arguments.memory)
+
+    search = Search(problem, arguments, job_for, began)
     refuse_uncheckable(problem)
-    start = starts_of(problem, job.shaping, arguments.initial, arguments.seed)
-    race = Race(problem, job, arguments.rungs, start)
 
     stores = [each for each in arguments.callbacks if isinstance(each, AbstractStore)]
-    identity = identity_of(race, problem, arguments.seed, engine) if stores else {}
-    resume(race, identity, stores)
-    progress = Progress(race, identity)
-    interrupted = _run_race(race, arguments.executor, arguments.callbacks, progress)
+    identity = identity_of(search) if stores else {}
+    resume(search, identity, stores)
+    progress = Progress(search, identity)
+    interrupted = _run(search, arguments.callbacks, progress)
+    search.leave_coarse_model()
 
-    played = as_played(problem, race.pulse(race.leader()), engine)
-    # After Ctrl-C the user is waiting, so the check is then the shortest one.
-    effort = 0 if interrupted else progress.iterations
-    checked = final_check(problem, played.pulse, played.budget, effort, arguments.callbacks)
-    result = result_of(race, played, checked, interrupted, began)
-    if result.check and result.check.cause:
+    played = as_played(problem, search.pulse(), engine)
+    # After Ctrl-C the user is waiting, so the check is then the shortest one. So it is when late.
+    is_hurried = interrupted or seconds is not None
+    effort, plan = 0 if is_hurried else progress.iterations, None if interrupted else search.check
+    checked = final_check(problem, played.pulse, played.budget, effort, plan, arguments.callbacks)
+    result = result_of(search, played, checked, interrupted)
+    if result.check and result.check.cause and not is_foreseen(search, result.check):
         warnings.warn(result.check._warning(), DisagreementWarning, stacklevel=2)
     if result.status in ("missed", "failed"):
         warnings.warn(result.message, stacklevel=2)
     return result
 
 
-def _run_race(
-    race: Race, executor: AbstractExecutor, callbacks: Sequence, progress: Progress
-) -> bool:
+def _run(search: Search, callbacks: Sequence, progress: Progress) -> bool:
     """Run the starts, and tell whether the user interrupted them."""
     last_call = -np.inf
     with held_signals() as deliver, contextlib.ExitStack() as stack:
@@ -123,14 +125,14 @@ def _run_race(
             if isinstance(callback, AbstractCallback):
                 stack.callback(callback.close, progress)
         try:
-            for _ in race.run(stack.enter_context(executor.open(race.job))):
+            for _ in stack.enter_context(contextlib.closing(search.run())):
                 if time.perf_counter() - last_call > _SECONDS_BETWEEN_CALLBACKS:
                     for callback in callbacks:
                         callback(progress)
                     last_call = time.perf_counter()
                 deliver()  # Between chunks the state is whole, so a signal may now act.
         except KeyboardInterrupt:
-            if not np.isfinite(race.objectives()).any():
+            if not np.isfinite(search.current.objectives()).any():
                 raise  # There is no pulse to return yet.
             return True
     return False

@@ -14,6 +14,7 @@ from ..analysis.montecarlo.phases import virtual_z_phases
 from ..analysis.montecarlo.verification import Replay, Verification
 from ..problem.problem import Problem
 from ..problem.pulse import Pulse
+from .outlook import Outlook
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +61,11 @@ class Result:
             was "interrupted". It "missed" if the checked error is above 1e-2 or the schedule's
             floor is not met, or it "failed".
         message: The same in a sentence, with advice if something went wrong.
-        objectives: The best objective of every start, dropped ones included.
+        objectives: The best objective of every start, dropped ones included. It is on the coarse
+            model, if the search explored on one.
+        history: The winning start's course on the problem itself, before any polish.
+        outlook: How many starts agree, and whether more time would help. It is `None` in results
+            of the formats 1 and 2.
 
     Example:
         >>> result = roc.optimize(roc.models.qubit(slices=25), starts=2, iterations=100)
@@ -83,6 +88,7 @@ class Result:
     seconds: float
     versions: dict[str, str] = field(default_factory=versions)
     check: Verification | None = None
+    outlook: Outlook | None = None
 
     @property
     def success(self) -> bool:
@@ -108,7 +114,8 @@ class Result:
         rows = [("pulse", repr(self.pulse)), ("search", effort)]
         if self.unrounded is not None:
             rows.append(("unrounded", f"{self.unrounded:.3e} before rounding for the instrument"))
-        return TextTable((self.status, self.message), rows, numeric=False)
+        notes = [str(self.outlook)] if self.outlook else []
+        return TextTable((self.status, self.message), rows, numeric=False, notes=notes)
 
     def __repr__(self) -> str:
         return f"{self._headline()}\n\n{self.budget}\n\n{self._summary()}"

@@ -1,5 +1,6 @@
 """Recognising a stored search, and taking it up again."""
 
+import copy
 import dataclasses
 import functools
 import warnings
@@ -15,11 +16,11 @@ from ..problem.problem import Problem, grid_of
 from ..problem.structure import behaviour_of, terms_in
 from ..problem.term import evaluate
 from .callbacks import Identity
-from .job import Job
 from .race import Race
 from .result import versions
-from .resume_format_1 import adopt_format_1
+from .resume_older import adopt_format_1, adopt_pulses
 from .run import evaluated
+from .stages import Search
 from .stores import AbstractStore, ForeignSearch, Stored
 
 # Another machine rounds differently, as when it diagonalises a drift for its dressed states.
@@ -27,8 +28,9 @@ _ROUNDING = 1e-9
 _PROBES = 64
 
 
-def identity_of(race: Race, problem: Problem, seed: int, engine: Any) -> Identity:
+def identity_of(search: Search) -> Identity:
     """Describe a search by all that its pulse depends on. The keys are the words for a user."""
+    race, problem, arguments = search.main, search.problem, search.arguments
     job, first_start = race.job, race.start(0)
     # The proposal counts through the starts and the weights that it gives.
     fields = _given_fields(problem)
@@ -40,16 +42,23 @@ def identity_of(race: Race, problem: Problem, seed: int, engine: Any) -> Identit
         objective.append("worst case")
     behaviour = behaviour_of(problem)
     settings = {
-        "seed": seed,
-        "starts and iterations": race.rungs,
+        "seed": arguments.seed,
+        "starts and iterations": arguments.rungs,
         "problem": [fields, _numeric(behaviour), *_values_of_terms(problem)],
         "objective": objective,
         "optimizer": "Optax" if digest else job.optimizer,
         "stop": job.stop,
         "schedule": job.schedule,
-        "engine": engine,
+        "engine": arguments.engine,
         "precision": job.terms.single_precision,
-        "initial pulse or proposal": [first_start, race.start(min(1, race.rungs[0].starts - 1))],
+        "initial pulse or proposal": [
+            first_start,
+            race.start(min(1, arguments.rungs[0].starts - 1)),
+        ],
+        # The seconds themselves are left out, so that a search can go on with more of them.
+        "choice of seconds, starts or iterations": arguments.is_tournament
+        and [arguments.most_starts, arguments.most_iterations],
+        "polish": arguments.polish,
     }
     code = {
         "optimizer": digest,
@@ -142,38 +151,51 @@ def _same(mine: Any, stored: Any) -> bool:
     return bool(mine == stored)
 
 
-def resume(race: Race, identity: Identity, stores: Sequence[AbstractStore]) -> None:
-    """Give the race the state that is stored for it, if there is any."""
+def resume(search: Search, identity: Identity, stores: Sequence[AbstractStore]) -> None:
+    """Give the search the state that is stored for it, if there is any."""
     for store in stores:
-        store.restore(functools.partial(_adopt, race, identity))
+        store.restore(functools.partial(_adopt, search, identity))
 
 
-def _adopt(race: Race, identity: Identity, stored: Stored) -> None:
+def _adopt(search: Search, identity: Identity, stored: Stored) -> None:
+    # Work on a copy, so that a checkpoint that is refused and overwritten leaves no trace.
+    restored = copy.copy(search)
+    restored.main = search.main.emptied()
     if stored.version == 1:
-        adopt_format_1(race, identity["settings"]["seed"], stored)
-        return
+        adopt_format_1(restored.main, search.arguments, stored)
+    else:
+        _compare(identity, stored, has_own_optimizer=search.arguments.optimizer is not None)
+        if stored.version == 2:
+            adopt_pulses(restored.main, stored.arrays)
+        else:
+            restored.restore(stored.arrays)
+            _check_best_value(restored.current)
+    vars(search).update(vars(restored))
+
+
+def _compare(identity: Identity, stored: Stored, has_own_optimizer: bool) -> None:
     same_libraries = identity["libraries"] == stored.identity["libraries"]
     for section in ("settings", "code") if same_libraries else ("settings",):
-        for name, mine in identity[section].items():
-            if not _same(mine, stored.identity[section][name]):
+        for name, theirs in stored.identity[section].items():
+            mine = identity[section][name]
+            if stored.version == 2:  # It had other defaults for the optimiser and the later starts.
+                if name == "optimizer" and not has_own_optimizer:
+                    continue
+                if name == "initial pulse or proposal":
+                    mine, theirs = mine[0], theirs[0]
+            if not _same(mine, theirs):
                 raise ForeignSearch(name)
-
-    # Work on a copy, so that a checkpoint that is refused and overwritten leaves no trace.
-    restored = dataclasses.replace(race, runs={}, rows={})
-    restored.restore(stored.arrays)
-    _check_best_value(race.job, restored)
     if not same_libraries and identity["code"]["optimizer"]:
         warnings.warn(
             "The checkpoint was written with other versions of the libraries, so the settings of "
             "its optimiser could not be compared. If you changed them, remove it.",
-            stacklevel=6,
+            stacklevel=7,
         )
-    race.runs, race.rows = restored.runs, restored.rows
 
 
-def _check_best_value(job: Job, restored: Race) -> None:
+def _check_best_value(restored: Race) -> None:
     """Score the best stored pulse again, which catches a change in any code of the user's."""
-    run = restored.runs[restored.leader()]
+    job, run = restored.job, restored.runs[restored.leader()]
     if np.isfinite(run.objective):
         tolerance = 1e-2 if job.terms.single_precision else 1e-6
         found = evaluated(job, run.best).terms

@@ -14,16 +14,14 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..engines.compiling import Effort, compiled, seldom_run
 from ..problem.shapes import Parameters
+from .evaluation import Weights, with_gradient, with_residuals
 from .history import HistoryEntry, row_width
 from .job import Job
-from .shaping import Shaped
+from .optimizers import LevenbergMarquardt
 from .strategies import LambdaSchedule
 
 # The most iterations in one compiled loop, whose history needs a size that is fixed beforehand.
 CHUNK = 256
-# Below this the optimiser sees the objective itself, and above it the logarithm.
-_SMALLEST_OBJECTIVE = 1e-15
-_ERROR_PER_EXCESS = 3.0
 # Past this the noises no longer count, so a further round of the schedule cannot help.
 _SMALLEST_SCALE = 1e-12
 
@@ -72,7 +70,7 @@ def begin(job: Job, parameters: Parameters) -> Run:
     zero, infinite = jnp.zeros((), int), jnp.full((), jnp.inf, parameters.dtype)
     return Run(
         trial=parameters,
-        optimizer=job.optimizer.init(parameters),
+        optimizer=_fresh_optimizer(job, parameters),
         best=parameters,
         objective=infinite,
         terms=jnp.full(len(job.weights), infinite),
@@ -85,40 +83,6 @@ def begin(job: Job, parameters: Parameters) -> Run:
     )
 
 
-class Evaluation(NamedTuple):
-    """What the optimiser sees at some parameters, and the terms there.
-
-    `value` is log(objective) + penalty: the logarithm keeps the steps in scale as the objective
-    falls. The terms are infinite unless the pulse keeps to all bounds and limits.
-    """
-
-    value: Float[Array, ""]
-    slope: Parameters
-    terms: Float[Array, " terms"]
-
-
-def _evaluate(job: Job, weights: Array | np.ndarray, parameters: Parameters) -> Evaluation:
-    shaped, pull_back = jax.vjp(job.shaping, parameters)
-    terms, slope = job.terms.with_gradient(shaped.amplitudes, weights * job.factors)
-    terms = terms * job.factors
-    # The excess counts as error, so that no pulse gains by breaking a limit, however good it is.
-    total = (terms @ weights + _ERROR_PER_EXCESS * shaped.excess) / _SMALLEST_OBJECTIVE
-    # The inverse sinh is the logarithm of any positive objective, and takes a user's negative one.
-    value = jnp.arcsinh(total) + shaped.penalty
-    # The engine gave the slope by the amplitudes, so the chain rule is taken by hand from there:
-    # d value / d objective scales that slope and the excess, and the penalty counts once.
-    by_objective = 1 / (_SMALLEST_OBJECTIVE * jnp.hypot(1, total))
-    slopes = Shaped(by_objective * slope, jnp.ones_like(value), by_objective * _ERROR_PER_EXCESS)
-    (slope,) = pull_back(slopes)
-    # An infinite value makes a line search step back, whereas a NaN would spoil its memory.
-    sound = jnp.isfinite(value) & jnp.isfinite(slope).all()
-    return Evaluation(
-        value=jnp.where(sound, value, jnp.inf),
-        slope=jnp.where(sound, slope, 0),
-        terms=jnp.where(sound & (shaped.excess == 0), terms, jnp.inf),
-    )
-
-
 def evaluated(job: Job, parameters: Parameters) -> Run:
     """Return a run of one iteration, whose `terms` are those of these parameters."""
     # One iteration of the search's own loop needs no further compilation.
@@ -127,23 +91,49 @@ def evaluated(job: Job, parameters: Parameters) -> Run:
     return jax.device_get(run)
 
 
-def step(job: Job, run: Run) -> tuple[Run, HistoryEntry]:
-    """Evaluate the trial, and return the next state with its entry in the history."""
-    weights = job.weights_at(run.scale)
+def _fresh_optimizer(job: Job, parameters: Parameters) -> PyTree:
+    if isinstance(job.optimizer, LevenbergMarquardt):
+        assert job.least_squares is not None
+        return job.optimizer.init(parameters, job.least_squares.count)
+    return job.optimizer.init(parameters)
+
+
+class _Update(NamedTuple):
+    """The value and the terms at a trial, and what the optimiser makes of them."""
+
+    value: Float[Array, ""]
+    terms: Float[Array, " terms"]
+    state: PyTree
+    trial: Parameters
+    stuck: Array
+
+
+def _update(job: Job, weights: Weights, run: Run) -> _Update:
+    if isinstance(job.optimizer, LevenbergMarquardt):
+        value, residuals, jacobian, terms = with_residuals(job, weights, run.trial)
+        found = job.optimizer.update(run.optimizer, run.trial, residuals, jacobian)
+        return _Update(value, terms, *found)
 
     # Optax's line searches evaluate and differentiate a function of their own accord. The engines
     # have only backward passes, so its derivative is spelled out from the slope.
     @jax.custom_jvp
     def function(parameters: Parameters) -> Array:
-        return _evaluate(job, weights, parameters).value
+        return with_gradient(job, weights, parameters).value
 
     @function.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        there = _evaluate(job, weights, *primals)
+        there = with_gradient(job, weights, *primals)
         return there.value, jnp.vdot(there.slope, *tangents)
 
-    value, slope, terms = _evaluate(job, weights, run.trial)
+    value, slope, terms = with_gradient(job, weights, run.trial)
     state, trial, stuck = job.optimizer.update(run.optimizer, run.trial, value, slope, function)
+    return _Update(value, terms, state, trial, stuck)
+
+
+def step(job: Job, run: Run) -> tuple[Run, HistoryEntry]:
+    """Evaluate the trial, and return the next state with its entry in the history."""
+    weights = job.weights_at(run.scale)
+    value, terms, state, trial, stuck = _update(job, weights, run)
     iterations = run.iterations + 1
 
     # An infinite term times a weight of zero would be NaN.

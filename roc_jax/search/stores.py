@@ -35,4 +35,4 @@ class AbstractStore(AbstractCallback):
 
 def state_of(progress: Progress) -> tuple[Identity, dict[str, np.ndarray]]:
     """Return what identifies a search, and its state."""
-    return progress._identity, progress._race.arrays()
+    return progress._identity, progress._search.arrays()

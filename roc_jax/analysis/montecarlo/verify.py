@@ -80,8 +80,12 @@ def simulated_check(
     samples: int,
     seed: int,
     progress: Callable[[int, int], Any] | None,
+    explain: bool = True,
 ) -> Verification:
-    """Return what `verify` does, for a budget that is known, and without a warning."""
+    """Return what `verify` does, for a budget that is known, and without a warning.
+
+    To `explain` a disagreement takes further simulations.
+    """
     fine = refined(problem)
     quiet = quiet_run(fine, amplitudes, mixture=True)
     replayed = float(quiet.errors.infidelity @ quiet.budget_weights(fine))
@@ -115,4 +119,5 @@ def simulated_check(
         replay=replay,
         virtual_z=phases_of_goal(fine, quiet.goal),
     )
-    return dataclasses.replace(check, cause=likely_cause(check, fine, amplitudes, quiet))
+    cause = likely_cause(check, fine, amplitudes, quiet) if explain else None
+    return dataclasses.replace(check, cause=cause)

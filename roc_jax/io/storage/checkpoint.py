@@ -12,7 +12,7 @@ from ...search.stores import AbstractStore, ForeignSearch, Stored, state_of
 from ..files import PathLike
 from .archive import blaming, read_archive, write_archive
 
-VERSION = 2
+VERSION = 3
 
 
 class Checkpoint(AbstractStore):

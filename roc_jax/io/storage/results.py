@@ -10,16 +10,17 @@ from ...analysis.profile import Profile
 from ...problem import checks
 from ...problem.problem import amplitudes_of
 from ...problem.pulse import Pulse
+from ...search.outlook import Outlook
 from ...search.result import History, Result
 from ..files import PathLike
 from .archive import blaming, read_archive, write_archive
 from .encoding import decode, encode
 from .samples import as_data
 
-VERSION = 2
+VERSION = 3
 
 
-def _fields(record: Result | Budget | History | Verification | Profile) -> dict:
+def _fields(record: Result | Budget | History | Verification | Profile | Outlook) -> dict:
     return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
@@ -63,6 +64,7 @@ def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
         "budget": _budget_as_data(result.budget),
         "replay": result.replay and result.replay._asdict(),
         "check": result.check and _check_as_data(result.check),
+        "outlook": result.outlook and _fields(result.outlook),
         "history": _fields(result.history),
     }
     arrays: dict[str, np.ndarray] = {}
@@ -88,4 +90,5 @@ def load(path: PathLike) -> Result:
         parts["history"] = History(**parts["history"])
         parts["replay"] = parts["replay"] and Replay(**parts["replay"])
         parts["check"] = parts.get("check") and _check_from_data(parts["check"])  # Since format 2.
+        parts["outlook"] = parts.get("outlook") and Outlook(**parts["outlook"])  # Since format 3.
         return Result(**parts)

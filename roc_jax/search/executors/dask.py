@@ -24,6 +24,10 @@ class Dask(AbstractExecutor):
             )
         self.client = client
 
+    @property
+    def width(self) -> int:
+        return max(1, sum(self.client.nthreads().values()))
+
     @contextlib.contextmanager
     def open(self, job: Job) -> Iterator[Runner]:
         # A task, unlike scattered data, is computed again when its worker is lost.

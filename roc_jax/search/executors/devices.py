@@ -18,6 +18,8 @@ from . import memory
 from .base import AbstractExecutor, Chunk, Runner
 from .pace import Pace
 
+_LEADERS_PER_DEVICE = 8
+
 
 class Devices(AbstractExecutor):
     """Runs up to `batch` starts at once on each device, with `vmap`, and shards them over all.
@@ -33,29 +35,37 @@ class Devices(AbstractExecutor):
         if not self.devices:
             raise ValueError("devices must hold at least one device")
 
+    @property
+    def width(self) -> int:
+        return len(self.devices) * min(self.batch, _LEADERS_PER_DEVICE)
+
     @contextlib.contextmanager
     def open(self, job: Job) -> Iterator[Runner]:
         mesh, pace = Mesh(np.array(self.devices), ("starts",)), Pace()
         job = jax.device_put(job, jax.NamedSharding(mesh, PartitionSpec()))
-        count, size, largest = len(self.devices), 0, 0
+        count, size, largest, tried = len(self.devices), 0, 0, 0
 
-        def runner(runs: dict[int, Run], until: int) -> Iterator[Chunk | None]:
-            nonlocal size, largest
+        def runner(
+            runs: dict[int, Run], until: dict[int, int], deadline: float
+        ) -> Iterator[Chunk | None]:
+            nonlocal size, largest, tried
             runs = dict(runs)
             if not runs:
                 return
             wanted = min(self.batch, math.ceil(len(runs) / count))
-            largest = largest or self._batch_that_fits(mesh, job, next(iter(runs.values())), wanted)
-            # A new batch size compiles again, so it shrinks only when that saves much.
+            # A new batch size compiles again, so it changes only when that saves much.
+            if wanted >= 4 * tried:
+                example = next(iter(runs.values()))
+                largest, tried = self._batch_that_fits(mesh, job, example, wanted), wanted
             needed = count * min(largest, wanted)
-            size = needed if not size or 4 * needed <= size else size
-            while indices := [index for index, run in runs.items() if run.is_short_of(until)][
-                :size
-            ]:
+            size = needed if needed >= 4 * size or 4 * needed <= size else size
+            while indices := [i for i, run in runs.items() if run.is_short_of(until[i])][:size]:
                 # Copies of the first start fill the batch, whose size is compiled in.
                 padded = indices + indices[:1] * (size - len(indices))
                 batch = _stacked([runs[index] for index in padded])
-                ends = np.array([pace.until(runs[index].iterations, until) for index in padded])
+                ends = np.array(
+                    [pace.until(runs[i].iterations, until[i], deadline) for i in padded]
+                )
                 start = time.perf_counter()
                 later, rows = jax.device_get(sharded_advance(mesh)(job, batch, ends))
                 taken = later.iterations - batch.iterations
@@ -63,6 +73,8 @@ class Devices(AbstractExecutor):
                 for slot, index in enumerate(indices):
                     runs[index] = jax.tree.map(lambda x, slot=slot: x[slot].copy(), later)
                     yield Chunk(index, runs[index], rows[slot, : taken[slot]])
+                if time.perf_counter() >= deadline:
+                    return
 
         yield runner
 

@@ -22,6 +22,10 @@ class Threads(AbstractExecutor):
     def __init__(self, workers: int | None = None) -> None:
         self.workers = checks.as_count(cores() if workers is None else workers, "workers")
 
+    @property
+    def width(self) -> int:
+        return self.workers
+
     @contextlib.contextmanager
     def open(self, job: Job) -> Iterator[Runner]:
         job = jax.device_put(job)
@@ -29,13 +33,15 @@ class Threads(AbstractExecutor):
             width = 0
             threaded = pooled_runner(pool, job, lambda: width)
 
-            def runner(runs: dict[int, Run], until: int) -> Iterator[Chunk | None]:
+            def runner(
+                runs: dict[int, Run], until: dict[int, int], deadline: float
+            ) -> Iterator[Chunk | None]:
                 nonlocal width
                 if runs and not width:  # Compile once, and not in every thread.
                     example = next(iter(runs.values())), np.asarray(0)
                     each = memory.needed_by(compiled_advance(job).lower(job, *example))
                     width = memory.starts_that_fit(self.workers, each, installed_memory())
                     run_chunk(job, *example)
-                return threaded(runs, until)
+                return threaded(runs, until, deadline)
 
             yield runner

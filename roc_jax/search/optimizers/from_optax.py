@@ -70,7 +70,7 @@ def _one_step(optimizer: AbstractOptimizer, parameters: Parameters) -> Any:
 def as_optimizer(optimizer: Any, parameters: Parameters) -> AbstractOptimizer:
     """Check an optimiser, on parameters of the shape that it will meet."""
     if not isinstance(optimizer, optax.GradientTransformation):
-        expected = "LBFGS() or an Optax optimiser such as optax.adam(0.01)"
+        expected = "LBFGS(), LevenbergMarquardt() or an Optax optimiser such as optax.adam(0.01)"
         return checks.as_instance(optimizer, AbstractOptimizer, "optimizer", expected)
     try:
         # The digest changes with the variables that a user's schedule reads.

@@ -16,11 +16,15 @@ class AbstractStart(abc.ABC):
 
 @dataclass(frozen=True)
 class Starts:
-    """The starts of one search: the `first` one, and all `others`."""
+    """The starts of one search: the `first` one, and all `others`.
+
+    `follows_time` tells whether the rows of the shape's parameters are times, which breeding uses.
+    """
 
     first: AbstractStart
     others: AbstractStart
     seed: int
+    follows_time: bool
 
     def __call__(self, index: int) -> np.ndarray:
         # Each start has a generator of its own, so it is the same however many others there are,

@@ -3,17 +3,25 @@
 import numpy as np
 
 from ...problem.problem import Problem
+from ...problem.shapes import CustomShape, PhaseOnly, Smooth, Spline, Steps
 from ..shaping import Shaping
 from .base import AbstractStart, Starts
 from .from_proposal import ProposedStart
 from .from_pulse import PulseStart
 from .random import RandomStart
+from .varied import VariedStart
 
 
 def starts_of(problem: Problem, shaping: Shaping, initial: np.ndarray | None, seed: int) -> Starts:
-    """Return proposed starts, or else random ones. An `initial` pulse replaces the first."""
-    others: AbstractStart = RandomStart(shaping)
+    """Return proposed starts, or else varied ones. An `initial` pulse replaces the first."""
+    # A search with a single start is best served by a moderate and slow one.
+    first: AbstractStart = RandomStart(shaping)
+    others = first
     if problem.proposal is not None:
-        others = ProposedStart(problem.proposal, problem, shaping)
-    first = others if initial is None else PulseStart(initial, shaping)
-    return Starts(first, others, seed)
+        first = others = ProposedStart(problem.proposal, problem, shaping)
+    elif not isinstance(problem.shape, CustomShape):  # That has no guess from amplitudes.
+        others = VariedStart(problem, shaping)
+    follows_time = isinstance(problem.shape, Steps | Smooth | Spline | PhaseOnly)
+    return Starts(
+        first if initial is None else PulseStart(initial, shaping), others, seed, follows_time
+    )

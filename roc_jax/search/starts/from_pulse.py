@@ -22,7 +22,7 @@ class PulseStart(AbstractStart):
             warnings.warn(
                 "The initial pulse does not fit the problem's shape, bounds and limits. The search "
                 f"starts from the nearest pulse that does, {change / (size or change):.0%} away.",
-                stacklevel=4,  # The line that called `optimize`.
+                stacklevel=6,  # The line that called `optimize`.
             )
 
     def parameters(self, rng: np.random.Generator) -> np.ndarray:

@@ -31,8 +31,8 @@ def search_near(
     options = dict(options)
     if near is not None:
         # With an initial pulse alone, `optimize` would run no fresh start beside it.
-        usual = effort_of(problem).starts
-        options = {"starts": usual} | options | {"initial": near.pulse.amplitudes}
+        usual = {} if options.get("seconds") else {"starts": effort_of(problem).starts}
+        options = usual | options | {"initial": near.pulse.amplitudes}
     if options.get("initial") is not None:
         options["initial"] = _stretched(options["initial"], problem.slices)
     callbacks = checks.as_tuple(options.get("callbacks", ()), Callable, "callbacks", "a function")

@@ -1,7 +1,7 @@
-"""Taking up a checkpoint of format 1, from the pulses that it holds.
+"""Taking up a checkpoint of format 1 or 2, from the pulses that it holds.
 
-That format knows its search only by a few settings. So the problem and the weights are recognised
-by scoring its pulses again, and each start goes on from its best pulse with a fresh optimiser.
+Each start goes on from its best pulse with a fresh optimiser. Format 1 knows its search only by a
+few settings, so the problem and the weights are recognised by scoring its pulses again.
 """
 
 import dataclasses
@@ -11,9 +11,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .arguments import Arguments
 from .history import HistoryEntry
 from .job import Job
-from .optimizers import LBFGS
+from .optimizers.from_optax import OptaxOptimizer
 from .race import Race, stored_starts
 from .run import Status, begin, evaluated
 from .stores import ForeignSearch, Stored
@@ -36,9 +37,27 @@ class _Start(NamedTuple):
     status: np.ndarray
 
 
-def adopt_format_1(race: Race, seed: int, stored: Stored) -> None:
-    job, arrays = race.job, stored.arrays
-    _check_settings(race, seed, stored)
+def adopt_format_1(race: Race, arguments: Arguments, stored: Stored) -> None:
+    _check_settings(race, arguments, stored)
+    # Format 1 has no term for the truncation under the paper's objective.
+    job = race.job
+    known = np.array([not (job.terms.guard and name == "truncation") for name in job.names])
+    _check_first_start(race, stored.arrays["0/rows"], known)
+    adopt_pulses(race, stored.arrays, known)
+    if isinstance(job.optimizer, OptaxOptimizer):
+        warnings.warn(
+            "The checkpoint is of an earlier release, which did not record the settings of an "
+            "Optax optimiser. The search goes on from its pulses. If you changed them, remove it.",
+            stacklevel=7,
+        )
+
+
+def adopt_pulses(
+    race: Race, arrays: dict[str, np.ndarray], known: np.ndarray | None = None
+) -> None:
+    """`known` tells which of the job's terms the stored starts have, if not all."""
+    job = race.job
+    known = np.ones(len(job.names), bool) if known is None else known
     starts, rows = {}, {}
     for index in sorted(stored_starts(arrays)):
         count = sum(name.startswith(f"{index}/") for name in arrays) - 1
@@ -46,10 +65,7 @@ def adopt_format_1(race: Race, seed: int, stored: Stored) -> None:
         starts[index] = _Start(*(arrays[f"{index}/{number}"] for number in numbers))
         rows[index] = arrays[f"{index}/rows"]
 
-    # Format 1 has no term for the truncation under the paper's objective.
-    known = np.array([not (job.terms.guard and name == "truncation") for name in job.names])
     _check_scores(job, min(starts.values(), key=lambda start: start.objective), known)
-    _check_first_start(race, rows[0], known)
 
     for index, start in starts.items():
         terms = evaluated(job, start.best).terms
@@ -67,12 +83,6 @@ def adopt_format_1(race: Race, seed: int, stored: Stored) -> None:
         race.rows[index] = _with_all_terms(rows[index], known)
         latest = HistoryEntry(race.runs[index].objective, start.scale, terms)
         race.rows[index][-1:] = latest.as_rows()
-    if not isinstance(job.optimizer, LBFGS):
-        warnings.warn(
-            "The checkpoint is of an earlier release, which did not record the settings of an "
-            "Optax optimiser. The search goes on from its pulses. If you changed them, remove it.",
-            stacklevel=7,
-        )
 
 
 def _with_all_terms(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -83,11 +93,11 @@ def _with_all_terms(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
     return entries._replace(terms=terms).as_rows()
 
 
-def _check_settings(race: Race, seed: int, stored: Stored) -> None:
+def _check_settings(race: Race, arguments: Arguments, stored: Stored) -> None:
     job, theirs = race.job, stored.identity
     mine = {
-        "seed": seed,
-        "starts and iterations": [list(rung) for rung in race.rungs],
+        "seed": arguments.seed,
+        "starts and iterations": [list(rung) for rung in arguments.rungs],
         "limits": repr(race.problem.limits),
         "precision": job.terms.single_precision,
     }
@@ -99,7 +109,9 @@ def _check_settings(race: Race, seed: int, stored: Stored) -> None:
         raise ForeignSearch("stop or schedule")
     fresh = race.fresh(0)
     shapes = [list(leaf.shape) for leaf in jax.tree.leaves((fresh.trial, fresh.optimizer))]
-    if shapes != theirs["optimizer"][:-_AFTER_THE_OPTIMISER]:
+    stored_shapes = theirs["optimizer"][:-_AFTER_THE_OPTIMISER]
+    compared = 1 if arguments.optimizer is None else None  # The default optimiser has changed.
+    if shapes[:compared] != stored_shapes[:compared]:
         raise ForeignSearch("optimizer or shape")
 
 

@@ -1,0 +1,73 @@
+"""An engine that keeps only some of the levels, for the coarse stage of a search."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Complex, Int
+
+from .choice import FastEngine
+from .task import (
+    AbstractEngine,
+    AbstractPlan,
+    Angles,
+    DrivenOperator,
+    Outcome,
+    Purpose,
+    Reach,
+    Task,
+)
+
+
+class _EmbeddedPlan(AbstractPlan):
+    """A plan on the levels that are `kept`, whose states are given on all levels."""
+
+    inner: Any
+    kept: Int[np.ndarray, " kept"]
+    dimension: int = eqx.field(static=True)
+
+    @property
+    def microseconds(self) -> Any:
+        return self.inner.microseconds
+
+    @property
+    def takes_any_angle(self) -> bool:
+        return self.inner.takes_any_angle
+
+    def evolve(self, angles: Angles) -> Outcome:
+        def embedded(states: Complex[Array, "... kept k"]) -> Complex[Array, "... d k"]:
+            *leading, _, count = states.shape
+            zeros = jnp.zeros((*leading, self.dimension, count), states.dtype)
+            return zeros.at[..., self.kept, :].set(states)
+
+        outcome = self.inner.evolve(angles)
+        return outcome._replace(final=embedded(outcome.final), taylor=embedded(outcome.taylor))
+
+
+class FewLevels(AbstractEngine):
+    """Cuts a closed system down to the levels `kept`, which must hold all of its inputs."""
+
+    kept: tuple[int, ...] = eqx.field(static=True)
+
+    def plan(self, task: Task, reach: Reach, purpose: Purpose = Purpose.SCORE) -> AbstractPlan:
+        kept = np.array(self.kept)
+
+        def cut(matrix: Any) -> np.ndarray:
+            block = matrix[kept][:, kept]
+            return block.toarray() if scipy.sparse.issparse(block) else block
+
+        def all_cut(operators: tuple[DrivenOperator, ...]) -> tuple[DrivenOperator, ...]:
+            return tuple(each._replace(matrix=cut(each.matrix)) for each in operators)
+
+        smaller = dataclasses.replace(
+            task,
+            drift=cut(task.drift),
+            controls=all_cut(task.controls),
+            inputs=task.inputs[kept],
+            sources=tuple(map(all_cut, task.sources)),
+            averaged=tuple(map(cut, task.averaged)),
+        )
+        return _EmbeddedPlan(FastEngine().plan(smaller, reach, purpose), kept, len(task.inputs))

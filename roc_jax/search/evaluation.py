@@ -1,0 +1,108 @@
+"""What an optimiser sees of a job: a gradient, or residuals and their Jacobian."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..problem.grid import Amplitudes
+from ..problem.shapes import Parameters
+from .job import Job
+from .shaping import Shaped
+
+Weights = Float[Array | np.ndarray, " terms"]
+
+# Below this the optimiser sees the objective itself, and above it the logarithm.
+_SMALLEST_OBJECTIVE = 1e-15
+_ERROR_PER_EXCESS = 3.0
+
+
+class Evaluation(NamedTuple):
+    """What the optimiser sees at some parameters, and the terms there.
+
+    `value` is log(objective) + penalty: the logarithm keeps the steps in scale as the objective
+    falls. The terms are infinite unless the pulse keeps to all bounds and limits.
+    """
+
+    value: Float[Array, ""]
+    slope: Parameters
+    terms: Float[Array, " terms"]
+
+
+class Squared(NamedTuple):
+    """The same `value` and `terms`, with residuals whose squares add up to exp(value), scaled.
+
+    `jacobian` gives their derivative. It is a function, since only an accepted trial needs it.
+    """
+
+    value: Float[Array, ""]
+    residuals: Float[Array, " residuals"]
+    jacobian: Callable[[], Float[Array, "residuals parameters"]]
+    terms: Float[Array, " terms"]
+
+
+def _in_smallest_objectives(terms: Array, weights: Weights, shaped: Shaped) -> Float[Array, ""]:
+    # The excess counts as error, so that no pulse gains by breaking a limit, however good it is.
+    return (terms @ weights + _ERROR_PER_EXCESS * shaped.excess) / _SMALLEST_OBJECTIVE
+
+
+def with_gradient(job: Job, weights: Weights, parameters: Parameters) -> Evaluation:
+    shaped, pull_back = jax.vjp(job.shaping, parameters)
+    terms, slope = job.terms.with_gradient(shaped.amplitudes, weights * job.factors)
+    terms = terms * job.factors
+    total = _in_smallest_objectives(terms, weights, shaped)
+    # The inverse sinh is the logarithm of any positive objective, and takes a user's negative one.
+    value = jnp.arcsinh(total) + shaped.penalty
+    # The engine gave the slope by the amplitudes, so the chain rule is taken by hand from there:
+    # d value / d objective scales that slope and the excess, and the penalty counts once.
+    by_objective = 1 / (_SMALLEST_OBJECTIVE * jnp.hypot(1, total))
+    slopes = Shaped(by_objective * slope, jnp.ones_like(value), by_objective * _ERROR_PER_EXCESS)
+    (slope,) = pull_back(slopes)
+    # An infinite value makes a line search step back, whereas a NaN would spoil its memory.
+    sound = jnp.isfinite(value) & jnp.isfinite(slope).all()
+    return Evaluation(
+        value=jnp.where(sound, value, jnp.inf),
+        slope=jnp.where(sound, slope, 0),
+        terms=jnp.where(sound & (shaped.excess == 0), terms, jnp.inf),
+    )
+
+
+def with_residuals(job: Job, weights: Weights, parameters: Parameters) -> Squared:
+    least_squares, strengths = job.least_squares, weights * job.factors
+    assert least_squares is not None
+    parameters = jnp.asarray(parameters)
+    shaped, pull_back = jax.vjp(job.shaping, parameters)
+    squares = least_squares.squares(job.terms, shaped.amplitudes, strengths)
+    of_remainder = strengths * least_squares.in_remainder
+    remainder = squares.terms @ of_remainder + _ERROR_PER_EXCESS * shaped.excess
+    root = jnp.sqrt(remainder + _SMALLEST_OBJECTIVE**2)
+    # The penalty adds to the objective's logarithm, and so multiplies the squares.
+    scale = jnp.exp(shaped.penalty / 2)
+    residuals = scale * jnp.append(squares.residuals, root)
+
+    def jacobian() -> Array:
+        def amplitudes_of(each: Array) -> Array:
+            return jnp.asarray(job.shaping(each).amplitudes)
+
+        rows = least_squares.jacobian(job.terms, amplitudes_of, parameters, squares.jets, strengths)
+        slope: Amplitudes = jnp.zeros_like(shaped.amplitudes)
+        if least_squares.has_remainder:
+            _, slope = job.terms.with_gradient(shaped.amplitudes, of_remainder)
+        zero, one = jnp.zeros_like(root), jnp.ones_like(root)
+        (of_root,) = pull_back(Shaped(slope / (2 * root), zero, _ERROR_PER_EXCESS / (2 * root)))
+        (of_penalty,) = pull_back(Shaped(jnp.zeros_like(slope), one, zero))
+        rows = jnp.concatenate([rows, of_root.reshape(1, -1)])
+        return scale * rows + jnp.outer(residuals / 2, of_penalty.ravel())
+
+    terms = jnp.asarray(squares.terms) * job.factors
+    value = jnp.arcsinh(_in_smallest_objectives(terms, weights, shaped)) + shaped.penalty
+    sound = jnp.isfinite(value) & jnp.isfinite(residuals).all()
+    return Squared(
+        value=jnp.where(sound, value, jnp.inf),
+        residuals=jnp.where(sound, residuals, jnp.inf),
+        jacobian=jacobian,
+        terms=jnp.where(sound & (shaped.excess == 0), terms, jnp.inf),
+    )
