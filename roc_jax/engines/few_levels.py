@@ -1,4 +1,4 @@
-"""An engine that keeps only some of the levels, for the coarse stage of a search."""
+"""An engine that keeps only some of the levels, for a search's coarse model or its wider one."""
 
 import dataclasses
 from typing import Any

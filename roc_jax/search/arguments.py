@@ -39,6 +39,7 @@ class Arguments(NamedTuple):
     Attributes:
         is_tournament: Whether the search plans its own starts. If not, it runs the `rungs`.
         halving, most_starts, most_iterations: What the user has fixed of a tournament.
+        polish: `None` leaves it to the search.
         memory: That of L-BFGS, if the problem proposes one.
     """
 
@@ -51,12 +52,16 @@ class Arguments(NamedTuple):
     most_starts: int | None
     most_iterations: int | None
     may_coarsen: bool
-    polish: bool
+    polish: bool | None
     memory: int | None
     optimizer: Any
     engine: Any
     executor: AbstractExecutor
     callbacks: tuple[Callable, ...]
+
+    @property
+    def leaves_effort_open(self) -> bool:
+        return (self.most_starts, self.most_iterations, self.halving) == (None, None, None)
 
 
 def checked_arguments(problem: Problem, given: dict[str, Any]) -> Arguments:
@@ -89,7 +94,7 @@ def checked_arguments(problem: Problem, given: dict[str, Any]) -> Arguments:
         most_starts=starts,
         most_iterations=iterations,
         may_coarsen=initial is None and not has_own_terms and iterations is None,
-        polish=_polishes(given),
+        polish=_polishes(given, is_short=seconds is None and "iterations" in proposed),
         memory=effort.memory if "memory" in proposed else None,
         optimizer=given["optimizer"],
         engine=given["engine"],
@@ -104,11 +109,12 @@ def _any_of(given: dict[str, Any], *names: str) -> bool:
     return any(given[name] is not None for name in names)
 
 
-def _polishes(given: dict[str, Any]) -> bool:
-    """By default, polish unless the user has said what to minimise or when to stop."""
+def _polishes(given: dict[str, Any], is_short: bool) -> bool | None:
+    """By default, do not polish if the user, or a proposal that `is_short`, has set the end."""
     polish = checks.as_instance(given["polish"], bool | None, "polish", "True, False or None")
     if polish is None:
-        return not _any_of(given, "objective", "schedule", "stop", "iterations")
+        is_fixed = is_short or _any_of(given, "objective", "schedule", "stop", "iterations")
+        return False if is_fixed else None
     for name in ("objective", "schedule"):
         if polish and given[name] is not None:
             raise ValueError(

@@ -11,7 +11,7 @@ import numpy as np
 from ..analysis.budget import Budget, budget
 from ..analysis.montecarlo.scoring import member_inputs
 from ..analysis.montecarlo.verification import RESOLUTION, Verification
-from ..analysis.montecarlo.verify import simulated_check
+from ..analysis.montecarlo.verify import Simulated, simulated, simulated_check
 from ..problem.problem import Problem
 from ..problem.pulse import Pulse
 from ..problem.refine import refined
@@ -19,6 +19,8 @@ from .arguments import Arguments
 from .callbacks import AbstractCallback
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 16, 256
+# From this many on, the samples balance each other, and their error falls by far more than half.
+_FEWEST_BALANCED = 64
 # While all samples together hold fewer numbers than this, Python's overhead sets the time.
 _NUMBERS_FOR_FREE = 1024
 # Past that, a sample costs about as much as one to three gradients.
@@ -61,26 +63,32 @@ def _power_of_two(samples: float) -> int:
     return 2 ** int(np.log2(np.clip(samples, _FEWEST_SAMPLES, _MOST_SAMPLES)))
 
 
-def _samples_wanted(check: Verification) -> float:
+def _samples_wanted(check: Verification | Simulated) -> float:
     """Twice the estimate, since it is rounded down to a power of two."""
     allowed = _WANTED_PRECISION * abs(check.infidelity) + RESOLUTION / 100
     return 2 * check.samples * (check.stderr / allowed) ** 2
 
 
 def plan_timed_check(problem: Problem, pulse: Pulse, arguments: Arguments) -> CheckPlan | None:
-    """Time the shortest check. That also compiles the budget, which the result needs anyway."""
+    """Time short checks. That also compiles the budget, which the result needs anyway."""
     assert arguments.seconds is not None
+    allowed, samples = _SHARE_OF_TIME * arguments.seconds, _FEWEST_SAMPLES
     try:
         lines = budget(problem, pulse, arguments.engine)
-        began = time.perf_counter()
-        check = simulated_check(problem, pulse.amplitudes, lines, _FEWEST_SAMPLES, 0, None)
+        while True:
+            began = time.perf_counter()
+            found = simulated(refined(problem), pulse.amplitudes, lines.total, samples)
+            seconds = time.perf_counter() - began
+            wanted = _samples_wanted(found)
+            # The shortest check is mostly overhead, and tells little of the time of a longer one.
+            if samples > _FEWEST_SAMPLES or wanted < 2 * samples or 1.5 * seconds > allowed:
+                break
+            samples = _FEWEST_BALANCED
     except ValueError:  # The final check will say why.
         return None
-    per_sample = (time.perf_counter() - began) / _FEWEST_SAMPLES
-    affordable = _SHARE_OF_TIME * arguments.seconds / per_sample
-    samples = _power_of_two(min(affordable, _samples_wanted(check)))
+    planned = max(samples, _power_of_two(min(samples * allowed / seconds, wanted)))
     # The margin is for the last chunks, the budget and the diagnosis.
-    return CheckPlan(samples, 1.3 * samples * per_sample + 0.01 * arguments.seconds)
+    return CheckPlan(planned, 1.3 * seconds * planned / samples + 0.01 * arguments.seconds)
 
 
 def final_check(
@@ -104,6 +112,9 @@ def final_check(
             return Checked(with_samples(plan.samples))
         check = with_samples(_samples(problem, iterations))
         more = _power_of_two(min(_samples_wanted(check), iterations / _FEWEST_GRADIENTS_PER_SAMPLE))
+        if check.samples < _FEWEST_BALANCED < more:
+            check = with_samples(_FEWEST_BALANCED)
+            more = min(more, _power_of_two(_samples_wanted(check)))
         return Checked(with_samples(more) if more > check.samples else check)
     except KeyboardInterrupt:
         return Checked(check, interrupted=True)

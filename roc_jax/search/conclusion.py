@@ -9,6 +9,7 @@ from ..analysis.budget import budget
 from ..analysis.montecarlo.verification import AGREEMENT, RESOLUTION, Verification
 from ..problem.problem import Problem
 from ..problem.pulse import Pulse
+from ..problem.refine import refined
 from ..problem.rounding import rounded
 from .check import Checked
 from .diagnosis import Played, diagnose
@@ -17,6 +18,14 @@ from .outlook import outlook_of
 from .race import Race
 from .result import History, Result
 from .stages import Search
+
+
+def model_of_budget(search: Search) -> Problem:
+    """Return the problem, or its finer model if the pulse was polished on some of those levels."""
+    problem = search.problem
+    if search.correction_of(search.current).widens:
+        return refined(problem).replace(line=problem.line, truncation=None)
+    return problem
 
 
 def as_played(problem: Problem, pulse: Pulse, engine: Any) -> Played:
@@ -34,7 +43,7 @@ def as_played(problem: Problem, pulse: Pulse, engine: Any) -> Played:
 def is_foreseen(search: Search, check: Verification) -> bool:
     """Tell whether a polish has minimised what the check finds. The budget then need not agree."""
     race = search.current
-    if race is not search.polish:
+    if not search.correction_of(race).samples_noise:
         return False
     terms = dict(zip(race.job.names, race.runs[race.leader()].terms, strict=True))
     expected = sum(value for name, value in terms.items() if name != "truncation")
@@ -47,8 +56,11 @@ def result_of(search: Search, played: Played, checked: Checked, interrupted: boo
     explored = next(iter(search.races.values()))
     verdict = diagnose(last, played, check, interrupted or checked.interrupted)
     message = verdict.message
-    if last is search.polish:
-        message += f" It was polished with {search.correction.in_words()}."
+    correction = search.correction_of(last)
+    if words := correction.in_words():
+        message += f" It was polished with {words}."
+    if correction.widens:
+        message += " Its budget is on the finer model, since the problem's own has too few levels."
     return Result(
         problem=search.problem,
         pulse=played.pulse,

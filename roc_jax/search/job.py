@@ -105,7 +105,8 @@ def job_of(
     noise_terms = 1 + np.arange(len(problem.noise_with_lines))
     lowered, least_squares = lowered_of(problem, view), None
     if optimizer is None:
-        optimizer = default_optimizer(terms, lowered, parameters.size, memory)
+        follows_time = problem.shape.follows_time
+        optimizer = default_optimizer(terms, lowered, parameters.size, follows_time, memory)
     if isinstance(optimizer, LevenbergMarquardt):
         least_squares = _least_squares(terms, lowered, parameters.size)
     else:

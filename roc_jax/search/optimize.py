@@ -16,7 +16,7 @@ from ..problem.pulse import Pulse
 from .arguments import checked_arguments
 from .callbacks import AbstractCallback, Progress
 from .check import final_check, refuse_uncheckable
-from .conclusion import as_played, is_foreseen, result_of
+from .conclusion import as_played, is_foreseen, model_of_budget, result_of
 from .executors import AbstractExecutor
 from .interrupts import held_signals
 from .job import Job, job_of
@@ -68,9 +68,9 @@ def optimize(
         schedule: A `LambdaSchedule`, which lowers the noises' weights until the gate is right.
         stop: When a start ends.
         halving: When poor starts are dropped.
-        polish: Whether to go on, with the static noises to all orders, if the check finds more than
-            the budget. By default it does, unless `objective`, `schedule`, `stop` or `iterations`
-            is given.
+        polish: Whether to go on with what a simulation finds that the objective got wrong: the
+            static noises' higher orders, and the weight of a truncation's penalty. By default it
+            does, unless `objective`, `schedule`, `stop` or `iterations` is given or proposed.
         engine: The engine of the search and of its budget.
         precision: That of the search's propagation. The result's budget is in double precision.
         executor: `Threads()`, `Devices()` or `Dask(client)`.
@@ -104,11 +104,12 @@ def optimize(
     interrupted = _run(search, arguments.callbacks, progress)
     search.leave_coarse_model()
 
-    played = as_played(problem, search.pulse(), engine)
+    model = model_of_budget(search)
+    played = as_played(model, search.pulse(), engine)
     # After Ctrl-C the user is waiting, so the check is then the shortest one. So it is when late.
     is_hurried = interrupted or seconds is not None
     effort, plan = 0 if is_hurried else progress.iterations, None if interrupted else search.check
-    checked = final_check(problem, played.pulse, played.budget, effort, plan, arguments.callbacks)
+    checked = final_check(model, played.pulse, played.budget, effort, plan, arguments.callbacks)
     result = result_of(search, played, checked, interrupted)
     if result.check and result.check.cause and not is_foreseen(search, result.check):
         warnings.warn(result.check._warning(), DisagreementWarning, stacklevel=2)

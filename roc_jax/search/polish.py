@@ -1,93 +1,156 @@
 """Taking in what the budget missed (docs/searching.md, "Polishing").
 
-A search minimises a budget of leading order, on a truncated model. Where the independent check
-finds more than that, the search goes on with a model that holds the cause.
+A search minimises a budget of leading order, with a penalty that guards its truncation. The
+independent simulation tells what the higher orders and the missing levels really cost. The search
+then goes on with a model that holds the first, and with a penalty that matches the second.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..analysis.budget import budget
-from ..analysis.montecarlo.verify import simulated_check
+from ..analysis.montecarlo.verify import simulated
+from ..engines.few_levels import FewLevels
 from ..problem.ensemble import Ensemble, Sampled
-from ..problem.noise import Forbidden, HigherOrder, Static
+from ..problem.noise import AbstractNoise, Forbidden, HigherOrder, Static
 from ..problem.problem import Problem, Truncation
-from ..problem.pulse import Pulse
+from ..problem.refine import refined
 from ..problem.targets import AbstractGate
+from .race import Race
+from .wider import wider_levels
 
-# A gap below this share of the budget is not worth a second compilation.
+# A gap below this share of the error is not worth a second compilation.
 _SMALLEST_GAP = 0.03
-_SMALLEST_ERROR = 1e-10
+# Below the first share of the error, a penalty hardly holds a pulse back. Above the second, the
+# gate needs its top levels, and the model gets more.
+_SMALLEST_PENALTY, _LARGEST_PENALTY = 0.03, 0.5
+# The missing levels cost the first to the second power of the top levels' population. The penalty
+# has the slope of that cost if it is one to two times as large.
+_PENALTY_PER_GAP = 1.5
+# The population answers to a new penalty, so the full step to that match would overshoot.
+_DAMPING = 2 / 3
+_LEAST_FACTOR, _MOST_FACTOR = 0.1, 30.0
 _SAMPLES = 64
 # So many signs are taken in all their combinations.
 _FULL_FACTORIAL = 5
-_STIFFER = 10.0
 
 
 class Correction(NamedTuple):
-    """Whether to take the static noises to all orders, and to weigh the top levels more."""
+    """What a polish changes of the problem.
+
+    Attributes:
+        samples_noise: Whether it takes the static noises to all orders.
+        widens: Whether it takes some of the finer model's levels in.
+        stiffness: A factor on the truncation's penalty.
+    """
 
     samples_noise: bool = False
-    guards_levels: bool = False
-
-    def __bool__(self) -> bool:
-        return self.samples_noise or self.guards_levels
+    widens: bool = False
+    stiffness: float = 1.0
 
     def in_words(self) -> str:
         parts = ["the static noises to all orders"] * self.samples_noise
-        parts += [f"{_STIFFER:g} times the truncation's penalty"] * self.guards_levels
+        parts += ["some of the finer model's levels"] * self.widens
+        parts += [f"{self.stiffness:.2g} times the truncation's penalty"] * (self.stiffness != 1)
         return " and ".join(parts)
 
 
-def possible_correction(problem: Problem) -> Correction:
-    truncation = problem.truncation
-    return Correction(
-        samples_noise=any(isinstance(each, Static) and each.rms > 0 for each in problem.noise),
-        guards_levels=bool(truncation and truncation.finer and truncation.penalty > 0),
-    )
+class Finding(NamedTuple):
+    """The true error of a race's best pulse, and the shares of it that its objective got wrong.
 
-
-def needed_correction(problem: Problem, pulse: Pulse, total: float) -> Correction:
-    """Compare a pulse's budget, whose sum is `total`, with a simulation of the finer model.
-
-    Noise that changes in time is left out of both, so that the difference has no sampling error.
+    Attributes:
+        of_orders: What the static noises' higher orders surely add.
+        of_levels: What the finer model adds.
+        penalty: What the objective charged for that instead.
     """
-    possible = possible_correction(problem)
-    if not possible:
-        return possible
+
+    error: float
+    of_orders: float
+    of_levels: float
+    penalty: float
+
+
+def has_static_noise(problem: Problem) -> bool:
+    return any(isinstance(each, Static) and each.rms > 0 for each in problem.noise)
+
+
+def has_checked_guard(problem: Problem) -> bool:
+    truncation = problem.truncation
+    return bool(truncation and truncation.finer and truncation.penalty > 0)
+
+
+def examined(problem: Problem, race: Race) -> Finding:
+    """Simulate the best pulse of a race on the problem, or on a corrected one.
+
+    Noise that changes in time keeps its line of the budget, so that no sampling error hides a gap.
+    """
+    leader = race.leader()
+    terms = dict(zip(race.job.names, race.runs[leader].terms * race.job.weights, strict=True))
+
+    def lines_of(kinds: Any) -> float:
+        return sum(terms.get(each.name, 0) for each in problem.noise if isinstance(each, kinds))
+
     steady = Static | HigherOrder | Ensemble | Forbidden
-    problem = problem.replace(noise=[each for each in problem.noise if isinstance(each, steady)])
-    lines = budget(problem, pulse)
-    check = simulated_check(problem, pulse.amplitudes, lines, _SAMPLES, 0, None, explain=False)
-    of_levels = check.replay.finer - check.replay.noiseless
-    of_orders = check.infidelity - lines.total - of_levels
-    allowed = _SMALLEST_GAP * total + _SMALLEST_ERROR
-    return Correction(
-        samples_noise=possible.samples_noise and bool(of_orders > allowed + 2 * check.stderr),
-        guards_levels=possible.guards_levels and bool(of_levels > allowed),
+    fine = refined(problem.replace(noise=[n for n in problem.noise if isinstance(n, steady)]))
+    expected = terms["noiseless"] + lines_of(steady)
+    found = simulated(fine, race.pulse(leader).amplitudes, expected, _SAMPLES)
+    quiet = found.quiet
+    of_statics = found.infidelity - (quiet.errors.infidelity + quiet.forbidden) @ quiet.weights
+    on_finer = quiet.errors.infidelity @ quiet.budget_weights(fine)
+    if any(isinstance(each, Sampled) for each in race.problem.noise):
+        on_finer += of_statics  # The noiseless term is then the mean over their signs.
+    return Finding(
+        error=float(found.infidelity + lines_of(AbstractNoise) - lines_of(steady)),
+        of_orders=float(of_statics - 2 * found.stderr - lines_of(Static | HigherOrder)),
+        of_levels=float(on_finer - terms["noiseless"]),
+        penalty=float(terms.get("truncation", 0)),
     )
 
 
-def corrected(problem: Problem, correction: Correction) -> Problem:
-    """Return the problem to polish on. It keeps its levels, so the check stays on a finer model."""
-    noise, truncation = list(problem.noise), problem.truncation
-    if correction.samples_noise:
-        statics = [each for each in noise if isinstance(each, Static)]
-        signs = sign_patterns(len(statics))
-        weights = np.ones(len(signs))
-        if isinstance(problem.target, AbstractGate) and problem.target.phase_masks.size:
-            # Free phases are calibrated without noise, which takes a member of its own.
-            signs, weights = np.r_[signs, 0 * signs[:1]], np.r_[weights, 0]
-        noise = [each for each in noise if not isinstance(each, Static | HigherOrder)]
-        for static, column in zip(statics, signs.T, strict=True):
-            noise.append(Sampled.of(static, float(static.rms) * column, weights))
+def next_correction(
+    problem: Problem, present: Correction, found: Finding, negligible: float, may_widen: bool
+) -> Correction:
+    """Return the correction to go on with. No gap counts that is `negligible` or less."""
+    allowed = _SMALLEST_GAP * found.error + negligible
+    needs_orders = has_static_noise(problem) and found.of_orders > allowed
+    factor, widens = 1.0, present.widens
+    if has_checked_guard(problem) and found.penalty > 0:
+        to_match = _PENALTY_PER_GAP * max(found.of_levels, 0) / found.penalty
+        is_too_weak = to_match > 2 and found.of_levels > allowed
+        share = (found.penalty - negligible) / max(found.error, 1e-300)
+        is_too_strong = to_match < 0.5 and share > _SMALLEST_PENALTY
+        if is_too_weak or is_too_strong:
+            factor = float(np.clip(to_match**_DAMPING, _LEAST_FACTOR, _MOST_FACTOR))
+        if may_widen and not widens and share > _LARGEST_PENALTY:
+            widens = wider_levels(problem) is not None
+    return Correction(present.samples_noise or needs_orders, widens, present.stiffness * factor)
+
+
+def corrected(problem: Problem, correction: Correction) -> tuple[Problem, FewLevels | None]:
+    """Return the problem to polish on, and an engine if it has levels to leave out."""
+    engine, truncation = None, problem.truncation
     if truncation:
-        penalty = truncation.penalty * (_STIFFER if correction.guards_levels else 1)
-        truncation = Truncation(truncation.top, penalty=penalty)
-    return problem.replace(noise=noise, truncation=truncation, proposal=None)
+        top, finer, penalty = truncation.top, truncation.finer, truncation.penalty
+        if correction.widens and (wider := wider_levels(problem)):
+            problem = refined(problem).replace(line=problem.line)
+            top, finer, engine = wider.top, None, FewLevels(tuple(wider.kept.tolist()))
+        finer = None if correction.samples_noise else finer  # It has no such noises.
+        truncation = Truncation(top, finer, penalty * correction.stiffness)
+    if not correction.samples_noise:
+        return problem.replace(truncation=truncation), engine
+
+    statics = [each for each in problem.noise if isinstance(each, Static)]
+    signs = sign_patterns(len(statics))
+    weights = np.ones(len(signs))
+    if isinstance(problem.target, AbstractGate) and problem.target.phase_masks.size:
+        # Free phases are calibrated without noise, which takes a member of its own.
+        signs, weights = np.r_[signs, 0 * signs[:1]], np.r_[weights, 0]
+    noise = [each for each in problem.noise if not isinstance(each, Static | HigherOrder)]
+    for static, column in zip(statics, signs.T, strict=True):
+        noise.append(Sampled.of(static, float(static.rms) * column, weights))
+    return problem.replace(noise=noise, truncation=truncation, proposal=None), engine
 
 
 def sign_patterns(noises: int) -> Float[np.ndarray, "members noises"]:

@@ -172,7 +172,7 @@ class Race:
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         """Take the state from what `arrays` returned."""
-        if not arrays:
+        if not stored_starts(arrays):
             return
         self.ancestors = dict(arrays["ancestors"].tolist())
         self.pending = dict(arrays["pending"].tolist())

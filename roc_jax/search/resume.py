@@ -15,6 +15,7 @@ from ..problem.checks import Fixed
 from ..problem.problem import Problem, grid_of
 from ..problem.structure import behaviour_of, terms_in
 from ..problem.term import evaluate
+from .arguments import Arguments
 from .callbacks import Identity
 from .race import Race
 from .result import versions
@@ -164,7 +165,7 @@ def _adopt(search: Search, identity: Identity, stored: Stored) -> None:
     if stored.version == 1:
         adopt_format_1(restored.main, search.arguments, stored)
     else:
-        _compare(identity, stored, has_own_optimizer=search.arguments.optimizer is not None)
+        _compare(identity, stored, search.arguments)
         if stored.version == 2:
             adopt_pulses(restored.main, stored.arrays)
         else:
@@ -173,13 +174,15 @@ def _adopt(search: Search, identity: Identity, stored: Stored) -> None:
     vars(search).update(vars(restored))
 
 
-def _compare(identity: Identity, stored: Stored, has_own_optimizer: bool) -> None:
+def _compare(identity: Identity, stored: Stored, arguments: Arguments) -> None:
     same_libraries = identity["libraries"] == stored.identity["libraries"]
     for section in ("settings", "code") if same_libraries else ("settings",):
         for name, theirs in stored.identity[section].items():
             mine = identity[section][name]
-            if stored.version == 2:  # It had other defaults for the optimiser and the later starts.
-                if name == "optimizer" and not has_own_optimizer:
+            if stored.version == 2:  # It had other defaults.
+                if name == "optimizer" and arguments.optimizer is None:
+                    continue
+                if name == "starts and iterations" and arguments.leaves_effort_open:
                     continue
                 if name == "initial pulse or proposal":
                     mine, theirs = mine[0], theirs[0]

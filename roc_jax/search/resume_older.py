@@ -101,6 +101,8 @@ def _check_settings(race: Race, arguments: Arguments, stored: Stored) -> None:
         "limits": repr(race.problem.limits),
         "precision": job.terms.single_precision,
     }
+    if arguments.leaves_effort_open:  # The defaults have changed.
+        del mine["starts and iterations"]
     for name, value in mine.items():
         if value != theirs[name]:
             raise ForeignSearch(name)

@@ -24,6 +24,8 @@ from .strategies import LambdaSchedule
 CHUNK = 256
 # Past this the noises no longer count, so a further round of the schedule cannot help.
 _SMALLEST_SCALE = 1e-12
+# Top levels that hold so little add less than the engines' own tolerance.
+_NEGLIGIBLE_PENALTY = 1e-8
 
 
 class Status(enum.IntEnum):
@@ -148,7 +150,7 @@ def step(job: Job, run: Run) -> tuple[Run, HistoryEntry]:
 
     stalled = stuck | (iterations - run.last_gain >= job.stop.patience)
     status = jnp.where(stalled, Status.STALLED, Status.RUNNING)
-    status = jnp.where(abs(run.objective) <= job.stop.cost, Status.REACHED, status)
+    status = jnp.where(_has_reached(job, run, weights), Status.REACHED, status)
     status = jnp.where((iterations == 1) & (value == jnp.inf), Status.FAILED, status)
     entry = HistoryEntry(run.objective, run.scale, run.terms)
     run = run._replace(
@@ -157,6 +159,15 @@ def step(job: Job, run: Run) -> tuple[Run, HistoryEntry]:
     if job.schedule is not None:
         run = _next_round_if_due(job, job.schedule, run)
     return run, entry
+
+
+def _has_reached(job: Job, run: Run, weights: Weights) -> Array:
+    """A truncation's penalty is no error, and no pulse that drives is quite free of it."""
+    if "truncation" not in job.names:
+        return abs(run.objective) <= job.stop.cost
+    place = job.names.index("truncation")
+    excused = jnp.minimum(run.terms[place] * weights[place], _NEGLIGIBLE_PENALTY)
+    return abs(run.objective) - excused <= job.stop.cost
 
 
 def _next_round_if_due(job: Job, schedule: LambdaSchedule, run: Run) -> Run:

@@ -1,7 +1,7 @@
-"""A whole search: a race on a coarse model, one on the problem, and a polish (docs/searching.md).
+"""A whole search: races on a coarse model, on the problem, and on corrected ones.
 
-The first and the last run only where they pay. Each stage starts from the best pulses of the one
-before it.
+The first and the last run only where they pay (docs/searching.md). Each starts from the best pulses
+of the one before it.
 """
 
 import contextlib
@@ -18,13 +18,30 @@ from .arguments import Arguments
 from .check import CheckPlan, plan_timed_check
 from .coarse import coarsened, on_slices
 from .job import Job
-from .polish import Correction, corrected, needed_correction, possible_correction
+from .polish import (
+    Correction,
+    Finding,
+    corrected,
+    examined,
+    has_checked_guard,
+    has_static_noise,
+    next_correction,
+)
 from .race import Race
 from .starts import starts_of
 from .tournament import Allowance, Tournament
 
-# The shares of a search's time at which the coarse stage ends, and at which the pulse is checked.
-_COARSE_UNTIL, _CHECK_AT = 0.55, 0.65
+# The share of a search's time at which the coarse stage ends.
+_COARSE_UNTIL = 0.55
+# The shares of the time left at which the best pulse is examined. A penalty takes several looks to
+# match, and the static noises one.
+_LOOKS_FOR_A_PENALTY, _LOOKS_OTHERWISE = (0.4, 0.3, 0.45), (0.6,)
+# A start with so many times the best objective does not go on to the next race.
+_HOPELESS = 5.0
+# A look may take this share of the time left, and a polish needs so many iterations to gain.
+_MOST_FOR_A_LOOK, _FEWEST_FOR_A_POLISH = 0.15, 100
+# Without a clock, a smaller gap between the budget and the truth is polished only on request.
+_NEGLIGIBLE_GAP = 1e-6
 # Without a clock, a race gets the iterations that are estimated to take so long on one core.
 _USUAL_MICROSECONDS = 60e6
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 3000, 40_000
@@ -43,6 +60,8 @@ class Search:
 
     Attributes:
         job_for: Makes the job for a model of the problem, with an engine or with the user's.
+        polishes: The races on corrected problems, one for each of the `corrections`.
+        errors: The true error of the main race and of each polish, as far as they are known.
         check: The size of the final check, once a timed search has planned it.
     """
 
@@ -52,10 +71,14 @@ class Search:
         self.problem, self.arguments, self.job_for, self.began = problem, arguments, job_for, began
         self.main = self._race(problem, job_for(problem, None), arguments.initial)
         self.coarse: Race | None = None
-        self.polish: Race | None = None
-        self.cuts_levels, self.correction = False, Correction()
+        self.cuts_levels = False
+        self.polishes: list[Race] = []
+        self.corrections: list[Correction] = []
+        self.errors: list[float] = []
         self.check: CheckPlan | None = None
         self._tournament: Tournament | None = None
+        self._finding: Finding | None = None
+        self._examined_at, self._look_seconds = -1, 0.0
 
     def _race(self, model: Problem, job: Job, initial: np.ndarray | None = None) -> Race:
         return Race(model, job, starts_of(model, job.shaping, initial, self.arguments.seed))
@@ -63,15 +86,25 @@ class Search:
     @property
     def races(self) -> dict[str, Race]:
         """The races that have begun, in their order, by the prefix of their stored arrays."""
-        races = {"coarse:": self.coarse, "": self.main, "polish:": self.polish}
-        return {prefix: race for prefix, race in races.items() if race and race.runs}
+        return {prefix: race for prefix, race in self._all_races().items() if race.runs}
+
+    def _all_races(self) -> dict[str, Race]:
+        races = {"coarse:": self.coarse} if self.coarse else {}
+        races[""] = self.main
+        return races | {f"polish {number}:": race for number, race in enumerate(self.polishes)}
 
     @property
     def current(self) -> Race:
-        """The last race that has a pulse."""
+        """The last race that has a pulse. Once all have been examined, it is the best one."""
+        if len(self.errors) > len(self.polishes):
+            return [self.main, *self.polishes][int(np.argmin(self.errors))]
         races = self.races.values()
         has_pulse = [race for race in races if race.objective(race.leader()) < np.inf]
         return (has_pulse or [self.main if self.main.runs else self.coarse or self.main])[-1]
+
+    def correction_of(self, race: Race) -> Correction:
+        pairs = zip(self.polishes, self.corrections, strict=True)
+        return next((correction for own, correction in pairs if own is race), Correction())
 
     @property
     def iterations(self) -> int:
@@ -98,22 +131,22 @@ class Search:
 
     def run(self) -> Generator[None, None, None]:
         """Run all stages that are left, and yield after each chunk."""
-        if self.polish is None:
-            if not self.main.runs:
-                yield from self._explore_coarsely()
-            yield from self._search_the_problem()
-        if self.polish is not None:
-            if self.arguments.seconds and self.check is None:
-                self._plan_check()
-            with self._opened(self.polish) as (tournament, runner):
-                yield from tournament.run(runner, self._allowance(self.polish, _POLISH))
+        if not self.main.runs:
+            yield from self._explore_coarsely()
+        if self.arguments.seconds:
+            yield from self._run_by_the_clock()
+        else:
+            yield from self._run_by_counts()
+        # A polish with another guard may end worse than the race before it.
+        changed_guard = any(each.widens or each.stiffness != 1 for each in self.corrections)
+        if changed_guard and (found := self._look()):
+            self.errors.append(found.error)
 
     def _explore_coarsely(self) -> Iterator[None]:
         self.coarse = self.coarse or self._coarse_race()
         if self.coarse is not None:
             with self._opened(self.coarse) as (tournament, runner):
-                allowance = self._allowance(self.coarse, until=_COARSE_UNTIL)
-                yield from tournament.run(runner, allowance)
+                yield from tournament.run(runner, self._allowance(self.coarse))
             self._seed(self.main, self.coarse)
 
     def leave_coarse_model(self) -> None:
@@ -124,28 +157,37 @@ class Search:
             with self.arguments.executor.open(self.main.job) as runner:
                 list(self.main.advance(runner, {0: 1}))
 
-    def _search_the_problem(self) -> Iterator[None]:
-        arguments, main = self.arguments, self.main
-        if not arguments.is_tournament:
-            with arguments.executor.open(main.job) as runner:
-                yield from main.run(runner, arguments.rungs)
-            self._begin_polish()
-            return
-        share = _AFTER_COARSE if self.coarse and self.coarse.runs else 1.0
-        with self._opened(main) as (tournament, runner):
-            allowance = self._allowance(main, share)
-            if not arguments.seconds:
-                yield from tournament.run(runner, allowance)
-                self._begin_polish()
+    @property
+    def _last(self) -> Race:
+        return [self.main, *self.polishes][-1]
+
+    def _run_by_counts(self) -> Iterator[None]:
+        while True:
+            race = self._last
+            if race is self.main and not self.arguments.is_tournament:
+                with self.arguments.executor.open(race.job) as runner:
+                    yield from race.run(runner, self.arguments.rungs)
+            else:
+                with self._opened(race) as (tournament, runner):
+                    yield from tournament.run(runner, self._allowance(race))
+            if not self._begins_polish():
                 return
-            # The check comes early enough to act on what it finds, and to learn how long it takes.
-            left = allowance.deadline - time.perf_counter()
-            pause = max(self._time_at(_CHECK_AT), allowance.deadline - left / 2)
-            yield from tournament.run(runner, dataclasses.replace(allowance, pause=pause))
-            self._plan_check()
-            self._begin_polish()
-            if self.polish is None:
-                yield from tournament.run(runner, self._allowance(main))
+
+    def _run_by_the_clock(self) -> Iterator[None]:
+        looks = _LOOKS_FOR_A_PENALTY if has_checked_guard(self.problem) else _LOOKS_OTHERWISE
+        for share in (*looks, None):
+            with self._opened(self._last) as (tournament, runner):
+                allowance = self._allowance(self._last)
+                if share is not None:
+                    pause = time.perf_counter() + share * self._seconds_left()
+                    allowance = dataclasses.replace(allowance, pause=pause)
+                yield from tournament.run(runner, allowance)
+            if share is None:
+                return
+            if self.check is None:  # Early enough to leave it the time that it takes.
+                self._plan_check()
+            if self._look_seconds < _MOST_FOR_A_LOOK * self._seconds_left():
+                self._begins_polish()
 
     @contextlib.contextmanager
     def _opened(self, race: Race) -> Iterator[tuple[Tournament, Any]]:
@@ -156,14 +198,15 @@ class Search:
         is_seeded = race is not next(iter(self.races.values()), race)
         # In a fixed race every start is counted, so a polish adds none.
         is_closed = arguments.most_starts or not arguments.seconds
-        self._tournament = Tournament(
-            race,
-            arguments.halving,
-            width,
-            most_starts=len(race.runs) if is_seeded and is_closed else arguments.most_starts,
-            most_iterations=arguments.most_iterations,
-            is_seeded=is_seeded,
-        )
+        if self._tournament is None or self._tournament.race is not race:
+            self._tournament = Tournament(
+                race,
+                arguments.halving,
+                width,
+                most_starts=len(race.runs) if is_seeded and is_closed else arguments.most_starts,
+                most_iterations=arguments.most_iterations,
+                is_seeded=is_seeded,
+            )
         with arguments.executor.open(race.job) as runner:
             yield self._tournament, runner
 
@@ -173,13 +216,25 @@ class Search:
         assert self.arguments.seconds is not None
         return self.began + share * self.arguments.seconds
 
-    def _allowance(self, race: Race, share: float = 1.0, until: float = 1.0) -> Allowance:
-        """Return a `share` of the usual work, or the time `until` a share of the search's."""
+    def _seconds_left(self) -> float:
+        """Return the time that is left for races."""
+        reserved = self.check.seconds if self.check else 0
+        last_look = self._look_seconds if self.polishes else 0
+        if self.correction_of(self._last).widens and self._tournament:
+            reserved += self._tournament.compiling_seconds  # For the budget on the finer model.
+        return self._time_at(1) - reserved - last_look - time.perf_counter()
+
+    def _allowance(self, race: Race) -> Allowance:
+        if self.arguments.seconds and race is self.coarse:
+            return Allowance(deadline=self._time_at(_COARSE_UNTIL))
         if self.arguments.seconds:
-            return Allowance(
-                deadline=self._time_at(until) - (self.check.seconds if self.check else 0)
-            )
-        return Allowance(iterations=int(share * _usual_iterations(race.job)))
+            return Allowance(deadline=time.perf_counter() + self._seconds_left())
+        if race is self.coarse or race is self.main:
+            share = _AFTER_COARSE if race is self.main and self.coarse else 1
+            return Allowance(iterations=int(share * _usual_iterations(race.job)))
+        microseconds = max(_USUAL_MICROSECONDS, self.main.iterations * self.main.job.microseconds)
+        affordable = min(microseconds / race.job.microseconds, _MOST_ITERATIONS)
+        return Allowance(iterations=int(_POLISH * affordable))
 
     def _affordable(self, job: Job) -> float:
         if not self.arguments.seconds:
@@ -209,32 +264,67 @@ class Search:
         coarse = coarsened(self.problem, may_cut_levels)
         return coarse and self._race(coarse.problem, self.job_for(coarse.problem, coarse.engine))
 
-    def _begin_polish(self) -> None:
-        main, leader = self.main, self.main.leader()
-        if not (self.arguments.polish and possible_correction(self.problem)):
-            return
-        if not main.objective(leader) < np.inf:
-            return
-        if self.arguments.seconds and self._tournament:
-            time_left = self._allowance(main).deadline - time.perf_counter()
-            if time_left < 2 * self._tournament.compiling_seconds:
-                return
+    def _look(self) -> Finding | None:
+        race, began = self._last, time.perf_counter()
+        if not race.objective(race.leader()) < np.inf:
+            return None
+        if self._examined_at != self.iterations:
+            try:
+                self._finding = examined(self.problem, race)
+            except ValueError:  # The final check tells why a pulse cannot be checked.
+                self._finding = None
+            self._examined_at, self._look_seconds = self.iterations, time.perf_counter() - began
+        return self._finding
+
+    def _begins_polish(self) -> bool:
+        """Examine the best pulse, and begin a race on a corrected problem if that would pay."""
+        arguments, present = self.arguments, self.correction_of(self._last)
+        may_sample = has_static_noise(self.problem) and not present.samples_noise
+        if arguments.polish is False or not (may_sample or has_checked_guard(self.problem)):
+            return False
+        if len(self.polishes) >= len(_LOOKS_FOR_A_PENALTY) or not (found := self._look()):
+            return False
+        is_thorough = arguments.seconds or arguments.polish
+        negligible = float(self.main.job.stop.cost) if is_thorough else _NEGLIGIBLE_GAP
+        may_widen = bool(is_thorough) and arguments.engine is None
+        wanted = next_correction(self.problem, present, found, negligible, may_widen)
+        # If more levels or the sampled noises are too dear, the rest may still be done.
+        unsampled = wanted._replace(samples_noise=present.samples_noise)
+        if wanted.widens and not present.widens:  # One new model at a time.
+            wanted = unsampled
+        for correction in dict.fromkeys([wanted, unsampled._replace(widens=present.widens)]):
+            race = None if correction == present else self._affordable_polish(correction)
+            if race is not None:
+                self._seed(race, self._last)
+                self.errors.append(found.error)
+                self.polishes.append(race)
+                self.corrections.append(correction)
+                return True
+        return False
+
+    def _affordable_polish(self, correction: Correction) -> Race | None:
         try:
-            correction = needed_correction(self.problem, main.pulse(leader), main.objective(leader))
-            polish = self.polish_race(correction) if correction else None
-        except ValueError:  # The final check tells why a pulse cannot be checked, or disagrees.
-            return
-        if polish is not None:
-            self._seed(polish, main)
-            self.polish, self.correction = polish, correction
+            race = self.polish_race(correction)
+        except ValueError:  # Such as a memory that does not hold so many members.
+            return None
+        if self.arguments.seconds:
+            assert self._tournament is not None
+            seconds = self._seconds_left() - self._tournament.compiling_seconds
+            iterations = 1e6 * seconds * self.arguments.executor.width / race.job.microseconds
+        else:
+            iterations = self._allowance(race).iterations or 0
+        return race if iterations >= _FEWEST_FOR_A_POLISH else None
 
     def polish_race(self, correction: Correction) -> Race:
-        model = corrected(self.problem, correction)
-        return self._race(model, self.job_for(model, None))
+        model, engine = corrected(self.problem, correction)
+        return self._race(model, self.job_for(model, engine))
 
     def _seed(self, race: Race, earlier: Race) -> None:
         count = max(2, self.arguments.executor.width) if self.arguments.seconds else 2
-        for index, parent in enumerate(earlier.best_families(count) or [earlier.leader()]):
+        best, *others = earlier.best_families(count) or [earlier.leader()]
+        hopeless = _HOPELESS * abs(earlier.objective(best))
+        hopeful = [index for index in others if earlier.objective(index) < hopeless]
+        for index, parent in enumerate([best, *hopeful]):
             race.begin(index, parameters=self._carried(earlier, parent, race))
 
     def _carried(self, race: Race, index: int, onto: Race) -> np.ndarray:
@@ -252,8 +342,12 @@ class Search:
             for prefix, race in self.races.items()
             for name, array in race.arrays().items()
         }
-        choices = np.array([self.cuts_levels, *self.correction])
-        return arrays and arrays | {"choices": choices}
+        choices = {
+            "cuts levels": np.array(self.cuts_levels),
+            "corrections": np.array(self.corrections, float).reshape(-1, 3),
+            "errors": np.array(self.errors[: len(self.polishes)], float),
+        }
+        return arrays and arrays | choices
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
         """Take the state from what `arrays` returned."""
@@ -262,13 +356,15 @@ class Search:
             own = {name.removeprefix(prefix) for name in arrays if name.startswith(prefix)}
             return {name: arrays[prefix + name] for name in own if ":" not in name}
 
-        cuts_levels, *correction = map(bool, arrays["choices"])
-        self.correction = Correction(*correction)
-        self.coarse = self.coarse_race(cuts_levels) if of_race("coarse:") else None
-        self.polish = self.polish_race(self.correction) if of_race("polish:") else None
-        for prefix, race in (("coarse:", self.coarse), ("", self.main), ("polish:", self.polish)):
-            if race is not None:
-                race.restore(of_race(prefix))
+        self.errors = arrays["errors"].tolist()
+        self.corrections = [
+            Correction(bool(samples_noise), bool(widens), stiffness)
+            for samples_noise, widens, stiffness in arrays["corrections"].tolist()
+        ]
+        self.polishes = [self.polish_race(correction) for correction in self.corrections]
+        self.coarse = self.coarse_race(bool(arrays["cuts levels"])) if of_race("coarse:") else None
+        for prefix, race in self._all_races().items():
+            race.restore(of_race(prefix))
 
 
 def _usual_iterations(job: Job) -> int:

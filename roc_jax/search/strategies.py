@@ -14,7 +14,7 @@ class Stop(eqx.Module):
     """A start ends when its objective is at most `cost`, or when it no longer gains.
 
     It no longer gains once its best value has not fallen by the share `gain` in `patience`
-    iterations.
+    iterations. Up to 1e-8 of a truncation's penalty does not count towards `cost`.
 
     Example:
         >>> problem = roc.models.qubit(slices=25)

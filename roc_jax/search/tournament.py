@@ -156,7 +156,7 @@ class Tournament:
             if index not in until:
                 until[index] = self._capped(min(rung_end, race.age(index) + longest))
                 work -= until[index] - race.age(index)
-        may_begin = not (self.is_seeded and leaders)
+        may_begin = not self.is_seeded or len(leaders) < self.width
         while work > 0 and may_begin and len(race.runs) < (self.most_starts or math.inf):
             until[self._begin_one()] = self._capped(first)
             work -= first

@@ -116,3 +116,15 @@ def test_search_through_a_line_and_a_converter():
     assert abs(np.diff(result.pulse.amplitudes, axis=0, prepend=0, append=0)).max() <= 0.3
     assert result.unrounded < 1e-9 < result.budget.total < 1e-2
     assert result.budget.total == roc.budget(problem, result.pulse).total
+
+
+def test_samples_are_balanced_where_a_fast_pulse_responds():
+    """A fast drive sees only the spectrum's faint tail, which the strongest modes do not hold."""
+    noise = [roc.Correlated("slow", Z / 2, roc.Lorentzian(2e-3, 0.02))]
+    problem = qubit(noise=noise, target=roc.Gate(np.eye(2)), duration=20 * np.pi, slices=100)
+    pulse = np.outer(np.ones(100), [1, 0])
+    expected = roc.budget(problem, pulse).total
+    for seed in range(3):
+        check = roc.verify(problem, pulse, samples=64, seed=seed)
+        assert check.infidelity == pytest.approx(expected, rel=0.03)
+        assert check.stderr < 0.02 * expected

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from oracles import gate, infidelity
 
 import roc_jax as roc
+from roc_jax.search.optimizers.whitened import WhitenedLBFGS
 from roc_jax.search.shaping import Shaping
 
 
@@ -224,3 +225,21 @@ def test_proposed_higher_orders_join_the_objective_but_not_the_budget():
     first = roc.derivative(problem, result.pulse).conj().T @ second
     expected = 0.02**4 * (np.sum(abs(first) ** 2) / 2 - abs(np.trace(first)) ** 2 / 4)
     assert result.history.terms["detuning*detuning"][-1] == pytest.approx(float(expected), rel=1e-4)
+
+
+def test_whitening_solves_a_spectrum_of_stiffnesses_in_fewer_steps():
+    goal = np.random.default_rng(0).normal(size=(200, 1))
+    stiffness = np.geomspace(1, 1e-4, 200)[:, None]
+
+    def error(point):
+        return jnp.sum(stiffness * jax.scipy.fft.dct(point - goal, axis=0, norm="ortho") ** 2)
+
+    def after_150_steps(optimizer):
+        def step(_, pair):
+            state, trial = pair
+            return optimizer.update(state, trial, *jax.value_and_grad(error)(trial), error)[:2]
+
+        start = jnp.zeros_like(goal)
+        return jax.lax.fori_loop(0, 150, step, (optimizer.init(start), start))[0].value
+
+    assert 0 <= after_150_steps(WhitenedLBFGS(10)) < after_150_steps(roc.LBFGS(10)) / 100

@@ -1,5 +1,6 @@
 """The shots of a check: which case each one runs, and under which noise."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -10,8 +11,10 @@ from ...problem.couplings import Coupling
 from ...problem.noise import Correlated, Joint, Lindblad, Static
 from ...problem.problem import Problem
 from ...problem.size import stays_sparse
-from ...problem.spectra import AbstractSpectrum, White
+from ...problem.spectra import White
+from ...problem.spectra.covariance import lag_covariance
 from . import sampling
+from .balancing import balanced, filters_of
 from .channels import Kets, channel_for
 from .equation import Equation, Shots, Signal
 from .resolution import Spectroscopy, moments_needed
@@ -115,16 +118,17 @@ def _fluctuations(
         return []
     equation = _with_all_noises(problem, amplitudes, quiet)
     spectroscopy, signals = Spectroscopy(equation), []
+    single = [noise for noise in noises if isinstance(noise, Correlated)]
+    filters = None
+    if single and rows >= sampling.SMALLEST_BLOCK:
+        filters = filters_of(problem, amplitudes, quiet, [each.couplings[0] for each in single])
     for noise in noises:
         spectrum = White(noise.rate / 2) if isinstance(noise, Lindblad) else noise.spectrum
         matrices = [each for one in noise.couplings for each in matrices_of(equation, one)]
         moments = moments_needed(spectroscopy.frequencies(matrices), spectrum, problem.step)
 
-        def draw(spectrum: AbstractSpectrum = spectrum, moments: int = moments) -> np.ndarray:
-            grid = problem.step, problem.steps, moments
-            values = sampling.trajectories(rng, BATCHES, rows, spectrum, *grid)
-            return np.sqrt(float(spectrum.power)) * values
-
+        grid = problem.step, problem.steps, moments
+        draw = functools.partial(sampling.trajectories, rng, BATCHES, rows, spectrum, *grid)
         if isinstance(noise, Lindblad):
             values = draw() + 1j * draw()
         elif noise.correlation is None:
@@ -132,6 +136,10 @@ def _fluctuations(
         else:
             shares, modes = np.linalg.eigh(noise.correlation)
             values = np.tensordot(modes * np.sqrt(shares.clip(0)), [draw()[0] for _ in shares], 1)
+        if filters and isinstance(noise, Correlated):
+            lags = lag_covariance(spectrum, *grid)[:, 0, :, 0]
+            values = balanced(rng, values[0], filters.pop(0), lags, BATCHES)[None]
+        values = np.sqrt(float(spectrum.power)) * values
         for coupling, own in zip(noise.couplings, values, strict=True):
             signals.append(Signal(coupling, own, linearised=isinstance(spectrum, White)))
     return signals

@@ -22,7 +22,7 @@ from ...problem.spectra.covariance import (
 _LARGEST_DIAGONALISED = 1500
 # Sums of waves are drawn for this many samples at a time, which bounds their memory.
 _SAMPLES_AT_ONCE = 16
-_SMALLEST_BLOCK, _LARGEST_BLOCK = 4, 64
+SMALLEST_BLOCK, _LARGEST_BLOCK = 4, 64
 
 
 def strata(rng: np.random.Generator, count: int) -> Float[np.ndarray, " count"]:
@@ -50,7 +50,7 @@ def normals(rng: np.random.Generator, batches: int, rows: int, count: int) -> np
     So a batch averages every square exactly, and all moments up to the fifth are Gaussian.
     """
     size = min(rows, _LARGEST_BLOCK)
-    if size < _SMALLEST_BLOCK:
+    if size < SMALLEST_BLOCK:
         values = rng.normal(size=(batches * rows, count))
         return np.r_[values, -values]
     row_blocks, column_blocks = math.ceil(rows / size), math.ceil(count / size)

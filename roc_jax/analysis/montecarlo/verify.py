@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..budget import Budget, budget, known_amplitudes
 from .disagreement import likely_cause
 from .noises import BATCHES, experiment_for
 from .phases import phases_of_goal
-from .scoring import quiet_run, simulated_changes
+from .scoring import Quiet, quiet_run, simulated_changes
 from .verification import DisagreementWarning, Replay, Verification
 
 # The relative accuracy of a shot: where all are counted, and where sampling errs far more anyway.
@@ -73,31 +73,33 @@ def verify(
     return check
 
 
-def simulated_check(
-    problem: Problem,
+class Simulated(NamedTuple):
+    """A model's run without noise, and the mean errors of its shots with noise."""
+
+    quiet: Quiet
+    infidelity: float
+    leakage: float
+    stderr: float
+    samples: int
+
+
+def simulated(
+    model: Problem,
     amplitudes: np.ndarray,
-    lines: Budget,
+    expected: float,
     samples: int,
-    seed: int,
-    progress: Callable[[int, int], Any] | None,
-    explain: bool = True,
-) -> Verification:
-    """Return what `verify` does, for a budget that is known, and without a warning.
-
-    To `explain` a disagreement takes further simulations.
-    """
-    fine = refined(problem)
-    quiet = quiet_run(fine, amplitudes, mixture=True)
-    replayed = float(quiet.errors.infidelity @ quiet.budget_weights(fine))
-    replay = Replay(lines["noiseless"], replayed, problem.system.dimension, fine.system.dimension)
-
-    cases, shots, weights = experiment_for(fine, amplitudes, quiet, samples, seed)
+    seed: int = 0,
+    progress: Callable[[int, int], Any] | None = None,
+) -> Simulated:
+    """Simulate a model as it is, accurately enough for an infidelity of the `expected` size."""
+    quiet = quiet_run(model, amplitudes, mixture=True)
+    cases, shots, weights = experiment_for(model, amplitudes, quiet, samples, seed)
     changes = np.zeros((2, len(cases)))
     if shots.signals or shots.exact:
         accuracy = _ACCURACY_IF_SAMPLED if weights is None else _ACCURACY_IF_COUNTED
-        size = max(abs(lines.total), _SMALLEST_RESOLVED)
+        size = max(abs(expected), _SMALLEST_RESOLVED)
         changes[:] = simulated_changes(
-            fine, amplitudes, quiet, cases, shots, accuracy, size, progress
+            model, amplitudes, quiet, cases, shots, accuracy, size, progress
         )
     elif progress is not None:
         progress(1, 1)
@@ -109,15 +111,31 @@ def simulated_check(
 
     without_noise = (np.array(quiet.errors) + quiet.forbidden) @ quiet.weights
     infidelity, leakage = without_noise + mean_changes
-    k = quiet.inputs.shape[1]
+    return Simulated(quiet, float(infidelity), float(leakage), float(stderr), len(cases))
+
+
+def simulated_check(
+    problem: Problem,
+    amplitudes: np.ndarray,
+    lines: Budget,
+    samples: int,
+    seed: int,
+    progress: Callable[[int, int], Any] | None,
+) -> Verification:
+    """Return what `verify` does, for a budget that is known, and without a warning."""
+    fine = refined(problem)
+    found = simulated(fine, amplitudes, lines.total, samples, seed, progress)
+    quiet, k = found.quiet, found.quiet.inputs.shape[1]
+    replayed = float(quiet.errors.infidelity @ quiet.budget_weights(fine))
     check = Verification(
-        infidelity=float(infidelity),
-        stderr=float(stderr),
-        average=float((k * infidelity + leakage) / (k + 1)),
-        samples=len(cases),
+        infidelity=found.infidelity,
+        stderr=found.stderr,
+        average=(k * found.infidelity + found.leakage) / (k + 1),
+        samples=found.samples,
         budget=lines,
-        replay=replay,
+        replay=Replay(
+            lines["noiseless"], replayed, problem.system.dimension, fine.system.dimension
+        ),
         virtual_z=phases_of_goal(fine, quiet.goal),
     )
-    cause = likely_cause(check, fine, amplitudes, quiet) if explain else None
-    return dataclasses.replace(check, cause=cause)
+    return dataclasses.replace(check, cause=likely_cause(check, fine, amplitudes, quiet))

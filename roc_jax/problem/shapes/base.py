@@ -28,6 +28,8 @@ class AbstractShape(eqx.Module):
     control at one value, or the search counts the variation as excess.
     """
 
+    # Whether the rows of the parameters are times, as slices or knots are.
+    follows_time: ClassVar[bool] = False
     correction: ClassVar[Correction] = Correction.NONE
 
     @abc.abstractmethod

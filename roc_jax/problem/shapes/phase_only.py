@@ -1,5 +1,7 @@
 """A drive of constant modulus."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +29,7 @@ class PhaseOnly(AbstractBoundedShape):
         0.05
     """
 
+    follows_time: ClassVar[bool] = True
     i: str = eqx.field(static=True)
     q: str = eqx.field(static=True)
     amplitude: float = eqx.field(static=True)

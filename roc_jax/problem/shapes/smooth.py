@@ -29,6 +29,7 @@ class Smooth(AbstractBoundedShape):
         5.0
     """
 
+    follows_time: ClassVar[bool] = True
     correction: ClassVar[Correction] = Correction.ANY
     width: float = eqx.field(static=True)
 

@@ -26,6 +26,7 @@ class Spline(AbstractBoundedShape):
         12
     """
 
+    follows_time: ClassVar[bool] = True
     correction: ClassVar[Correction] = Correction.SCALING
     points: int = eqx.field(static=True)
 

@@ -17,6 +17,7 @@ class Steps(AbstractBoundedShape):
         Steps()
     """
 
+    follows_time: ClassVar[bool] = True
     correction: ClassVar[Correction] = Correction.ANY
 
     def amplitudes(self, parameters: Parameters, grid: Grid) -> Amplitudes:

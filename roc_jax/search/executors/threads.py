@@ -1,11 +1,12 @@
 """Starts on the threads of one process, which run side by side inside compiled code."""
 
-import concurrent.futures
 import contextlib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ...problem import checks
 from ...problem.size import cores, installed_memory
@@ -29,7 +30,9 @@ class Threads(AbstractExecutor):
     @contextlib.contextmanager
     def open(self, job: Job) -> Iterator[Runner]:
         job = jax.device_put(job)
-        with concurrent.futures.ThreadPoolExecutor(self.workers) as pool:
+        # Each start diagonalises with LAPACK. If that had threads of its own, they would fight over
+        # the cores, which made a gradient of dimension 24 three times slower.
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(self.workers) as pool:
             width = 0
             threaded = pooled_runner(pool, job, lambda: width)
 

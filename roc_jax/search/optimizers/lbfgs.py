@@ -69,7 +69,6 @@ class LBFGS(AbstractOptimizer):
     def init(self, parameters: Parameters) -> _LineSearch:
         origin = jnp.asarray(parameters)
         zero, infinite = jnp.zeros_like(origin), jnp.full((), jnp.inf, origin.dtype)
-        memory = optax.scale_by_lbfgs(self.memory).init(origin)
         length, tries = jnp.zeros_like(infinite), jnp.zeros((), int)
         return _LineSearch(
             origin=origin,
@@ -79,8 +78,15 @@ class LBFGS(AbstractOptimizer):
             length=length,
             too_long=infinite,
             tries=tries,
-            memory=memory,
+            memory=self._empty_memory(origin),
         )
+
+    def _empty_memory(self, origin: Array) -> Any:
+        return optax.scale_by_lbfgs(self.memory).init(origin)
+
+    def _newton_step(self, origin: Array, slope: Array, memory: Any) -> tuple[Array, Any]:
+        """Return the estimate of the inverse Hessian times the slope, and the new memory."""
+        return optax.scale_by_lbfgs(self.memory).update(slope, memory, origin)
 
     def update(
         self,
@@ -131,7 +137,7 @@ class LBFGS(AbstractOptimizer):
     def _aim(self, state: _LineSearch, memory: Any) -> _LineSearch:
         """Choose the direction from the state's origin, and the first length to try."""
         first = memory.count == 0
-        step, memory = optax.scale_by_lbfgs(self.memory).update(state.slope, memory, state.origin)
+        step, memory = self._newton_step(state.origin, state.slope, memory)
         # Without curvature to go by, start with a small change of the parameters. Later, try
         # Newton's α = 1, unless that moves a parameter a hundred times as far.
         cautious = _FIRST_CHANGE / (jnp.max(abs(step)) + 1e-30)

@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ...engines.lapack import unbatched
 from ...problem import checks
 from ...problem.shapes import Parameters
 from .base import Scalar
@@ -142,10 +143,13 @@ class LevenbergMarquardt(eqx.Module):
 def _damped_solve(state: _Trust, damping: Scalar, residuals: Residuals) -> Step:
     """Return −(JᵀJ + μ)⁻¹ Jᵀ r, which is also −Jᵀ (J Jᵀ + μ)⁻¹ r."""
     damped = state.gram + damping * jnp.eye(len(state.gram), dtype=damping.dtype)
-    factored = jax.scipy.linalg.cho_factor(damped, lower=True)
     if len(state.gram) == len(residuals):
-        step = -jax.scipy.linalg.cho_solve(factored, residuals) @ state.jacobian
+        step = -unbatched(_by_cholesky, damped, residuals) @ state.jacobian
     else:
-        step = -jax.scipy.linalg.cho_solve(factored, residuals @ state.jacobian)
+        step = -unbatched(_by_cholesky, damped, residuals @ state.jacobian)
     # If the factorisation broke down, a step of zero fails, and the damping then rises.
     return jnp.where(jnp.isfinite(step).all(), step, 0)
+
+
+def _by_cholesky(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix, lower=True), vector)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...problem.problem import Problem
-from ...problem.shapes import CustomShape, PhaseOnly, Smooth, Spline, Steps
+from ...problem.shapes import CustomShape
 from ..shaping import Shaping
 from .base import AbstractStart, Starts
 from .from_proposal import ProposedStart
@@ -21,7 +21,5 @@ def starts_of(problem: Problem, shaping: Shaping, initial: np.ndarray | None, se
         first = others = ProposedStart(problem.proposal, problem, shaping)
     elif not isinstance(problem.shape, CustomShape):  # That has no guess from amplitudes.
         others = VariedStart(problem, shaping)
-    follows_time = isinstance(problem.shape, Steps | Smooth | Spline | PhaseOnly)
-    return Starts(
-        first if initial is None else PulseStart(initial, shaping), others, seed, follows_time
-    )
+    first = first if initial is None else PulseStart(initial, shaping)
+    return Starts(first, others, seed, problem.shape.follows_time)

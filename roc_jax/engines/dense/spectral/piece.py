@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...lapack import eigh
 from ...split import Split, from_left, from_right, side_by_side
 from ...task import Angles
 from .eigenframe import (
@@ -97,7 +98,7 @@ class Piece(eqx.Module):
     def propagate(self, front: Front, angles: Angles, played: Played) -> tuple[Front, Eigenframe]:
         hamiltonians = self.hamiltonian(angles).at(np.s_[:, :, :, 0])
         hamiltonians *= Split(played[:, None, None, None])
-        basis, energies = jax.lax.linalg.eigh(hamiltonians.joined(), symmetrize_input=False)
+        energies, basis = eigh(hamiltonians.joined())
         vectors = Split.of(basis)
         # The next frame is w exp(ie) V† V′. The step's propagator is never formed.
         onward = phases_at(energies, np.ones(1, energies.dtype)) * vectors.adjoint()

@@ -1,0 +1,128 @@
+"""A search goes on with what its budget missed."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.linalg
+from devices import X, Y, Z, qubit
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import gate, infidelity
+
+import roc_jax as roc
+from roc_jax.search.polish import Correction, Finding, corrected, next_correction, sign_patterns
+from roc_jax.search.wider import wider_levels
+
+# So strong that the orders beyond the first dominate, once that is cancelled.
+STRONG = qubit(noise=qubit(4.0).noise[:2], slices=20)
+
+
+def true_error(amplitudes):
+    """Return the mean over the signs of both noises, by SciPy's exponentials."""
+    errors = []
+    for detuning, gain in itertools.product([-0.08, 0.08], repeat=2):
+        propagator = np.eye(2)
+        for x, y in amplitudes:
+            hamiltonian = (detuning * Z + (1 + gain) * (x * X + y * Y)) / 2
+            propagator = scipy.linalg.expm(-1j * STRONG.step * hamiltonian) @ propagator
+        errors.append(1 - abs(np.trace(X @ propagator)) ** 2 / 4)
+    return np.mean(errors)
+
+
+@given(st.integers(1, 40))
+def test_signs_have_the_low_moments_of_independent_ones(noises):
+    signs = sign_patterns(noises)
+    assert len(signs) <= max(32, 4 * noises)
+    assert signs.T @ signs == pytest.approx(len(signs) * np.eye(noises))
+    assert not signs.sum(0).any() and not np.einsum("mi,mj,mk->ijk", signs, signs, signs).any()
+
+
+def test_corrected_problem_costs_the_true_error():
+    pulse = np.random.default_rng(0).uniform(-0.3, 0.3, (20, 2))
+    model, _ = corrected(STRONG, Correction(samples_noise=True))
+    assert roc.cost(model, pulse) == pytest.approx(true_error(pulse), rel=1e-8)
+
+
+@pytest.mark.slow
+def test_free_phases_of_the_corrected_problem_are_set_without_noise():
+    problem = roc.models.rydberg_cz(slices=10, detuning_noise_khz=300, amplitude_noise=0.05)
+    result = roc.optimize(problem.replace(noise=[]), starts=4, iterations=200)
+    with pytest.warns(roc.DisagreementWarning):
+        check = roc.verify(problem, result.pulse)
+    model, _ = corrected(problem, Correction(samples_noise=True))
+    assert roc.cost(model, result.pulse.amplitudes) == pytest.approx(check.infidelity, rel=1e-4)
+
+
+def test_polish_removes_the_error_that_the_budget_missed(tmp_path):
+    with pytest.warns(UserWarning):
+        plain = roc.optimize(STRONG, starts=2, polish=False)
+    assert true_error(plain.pulse.amplitudes) > 1000 * plain.budget.total
+    store = [roc.Checkpoint(tmp_path / "a.roc")]
+    polished = roc.optimize(STRONG, starts=2, callbacks=store)
+    error = true_error(polished.pulse.amplitudes)
+    assert error < true_error(plain.pulse.amplitudes) / 10
+    assert polished.check.infidelity == pytest.approx(error, rel=1e-3, abs=1e-9)
+    assert "polished with the static noises to all orders" in polished.message
+    again = roc.optimize(STRONG, starts=2, callbacks=store)
+    np.testing.assert_array_equal(again.pulse.amplitudes, polished.pulse.amplitudes)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"objective": roc.Infidelity()}, {"schedule": roc.LambdaSchedule()}]
+)
+def test_polish_with_weights_is_refused_by_name(settings):
+    with pytest.raises(ValueError, match=f"polish=True .* the argument {next(iter(settings))}"):
+        roc.optimize(STRONG, polish=True, **settings)
+
+
+def transmons(levels, finer=None, penalty=0.5):
+    """Two coupled ladders, of which the first is driven."""
+    ladder = np.diag(np.sqrt(np.arange(1, levels)), 1)
+    a, b = np.kron(ladder, np.eye(levels)), np.kron(np.eye(levels), ladder)
+    drift = 1.3 * b.T @ b - a.T @ a.T @ a @ a - b.T @ b.T @ b @ b + 0.02 * (a.T @ b + b.T @ a)
+    controls = [roc.Control("x", a + a.T, (-1, 1)), roc.Control("y", b + b.T, (-1, 1))]
+    top = np.flatnonzero(np.maximum(a.T @ a, b.T @ b).diagonal() > levels - 1.5)
+    truncation = finer and roc.Truncation(top, finer, penalty)
+    system = roc.System(drift, controls, [0, levels])
+    return qubit(system=system, noise=[], truncation=truncation, slices=16, duration=4.0)
+
+
+def test_wider_model_has_one_more_level_and_none_of_the_finer_ones_top():
+    wider = wider_levels(transmons(3, transmons(5)))
+    first, second = np.divmod(wider.kept, 5)
+    assert set(zip(first, second, strict=True)) == set(np.ndindex(4, 4)) - {(3, 3)}
+    assert (np.maximum(*np.divmod(wider.top, 5)) == 3).all() and len(wider.top) == 6
+    assert wider_levels(transmons(3, transmons(4))) is None
+
+
+def test_no_wider_model_is_cut_from_another_hamiltonian():
+    finer = transmons(5)
+    system = roc.System(1.01 * finer.system.drift, finer.system.controls, [0, 5])
+    assert wider_levels(transmons(3, finer.replace(system=system))) is None
+
+
+@pytest.mark.parametrize(
+    ("of_levels", "penalty", "change"), [(3e-4, 1e-5, 1), (1e-6, 3e-4, -1), (2e-4, 3e-4, 0)]
+)
+def test_penalty_moves_towards_what_the_missing_levels_cost(of_levels, penalty, change):
+    found = Finding(error=1e-3, of_orders=0, of_levels=of_levels, penalty=penalty)
+    correction = next_correction(transmons(3, transmons(5)), Correction(), found, 0, True)
+    assert np.sign(correction.stiffness - 1) == change and not correction.widens
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("penalty", [1e-4, 5.0], ids=["too weak", "too strong"])
+def test_polish_mends_a_wrong_penalty_by_a_still_finer_model(penalty, tmp_path):
+    problem, truth = transmons(3, transmons(5), penalty), transmons(7)
+
+    def search(polish):
+        store = roc.Checkpoint(tmp_path / f"{polish}.roc")
+        return roc.optimize(problem, starts=2, polish=polish, callbacks=[store])
+
+    plain, polished = search(False), search(True)
+    errors = [infidelity(truth, gate(truth, each.pulse.amplitudes)) for each in (plain, polished)]
+    assert errors[1] < errors[0] / 2
+    assert polished.check.infidelity == pytest.approx(errors[1], rel=0.1, abs=1e-6)
+    np.testing.assert_array_equal(search(True).pulse.amplitudes, polished.pulse.amplitudes)
