@@ -80,15 +80,16 @@ def bare_cz() -> roc.Problem:
     return roc.models.transmon_cz().replace(proposal=None)
 
 
-def cross_resonance() -> roc.Problem:
-    """A CNOT between fixed transmons of four levels (Sheldon et al., PRA 93, 060302). In ns."""
-    control, target = annihilators(4, 4)
+def cross_resonance(levels: int = 4) -> roc.Problem:
+    """A CNOT between fixed transmons (Sheldon et al., PRA 93, 060302). In ns."""
+    control, target = annihilators(levels, levels)
     numbers = control.T @ control, target.T @ target
     hopping = TAU * 0.0038 * (control.T @ target + target.T @ control)
     drift = duffing(control, 0.2, -0.33) + duffing(target, 0.0, -0.33) + hopping
     # Lifting each excitation far up keeps levels with different numbers of them from mixing.
     eigenstates = np.linalg.eigh(drift + 50 * sum(numbers))[1]
-    nearest = [eigenstates[:, abs(eigenstates[bare]).argmax()] for bare in (0, 1, 4, 5)]
+    qubits = 0, 1, levels, levels + 1
+    nearest = [eigenstates[:, abs(eigenstates[bare]).argmax()] for bare in qubits]
     dressed = np.transpose([state * np.sign(state[abs(state).argmax()]) for state in nearest])
     noise = [roc.Static(f"shift {site}", n, TAU * 5e-5) for site, n in enumerate(numbers)]
     return roc.Problem(
@@ -124,9 +125,9 @@ def two_photon() -> roc.Problem:
     return roc.Problem(system, cz, decays, duration=1.659, slices=200)
 
 
-def cavity() -> roc.Problem:
-    """Six photons in a cavity of 24 levels beside a transmon (after Heeres et al., 2017). In µs."""
-    qubit, mode = annihilators(2, 24)
+def cavity(levels: int = 24) -> roc.Problem:
+    """Six photons in a cavity beside a transmon (after Heeres et al., 2017). In µs."""
+    qubit, mode = annihilators(2, levels)
     excited = qubit.T @ qubit
     drift = duffing(mode, 0.0, -0.0037) - TAU * 2.194 * mode.T @ mode @ excited
     drives = iq_drive("cavity", mode, 6 * TAU) + iq_drive("qubit", qubit, 20 * TAU)

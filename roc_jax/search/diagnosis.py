@@ -10,6 +10,7 @@ from ..analysis.montecarlo.verification import Verification
 from ..cost.measuring import is_measured
 from ..cost.terms import CostTerms
 from ..engines.compiling import Effort, compiled
+from ..problem.ensemble import Sampled
 from ..problem.pulse import Pulse
 from ..problem.targets import Sensing
 from .race import Race
@@ -136,6 +137,8 @@ def _why_missed(race: Race, played: Played, allowed: float) -> str:
             "the jumps or a mixed initial state may allow no better, as the bath's temperature "
             "does in a reset; else try another duration or more starts"
         )
+    if any(isinstance(noise, Sampled) for noise in race.problem.noise):
+        return "the static noises are too strong; check their units, or try a longer pulse"
     if race.job.terms.readout.weights.size > 1:
         return "the ensemble may be too wide for these controls; try a longer pulse or more starts"
     return (

@@ -78,7 +78,7 @@ def with_residuals(job: Job, weights: Weights, parameters: Parameters) -> Square
     squares = least_squares.squares(job.terms, shaped.amplitudes, strengths)
     of_remainder = strengths * least_squares.in_remainder
     remainder = squares.terms @ of_remainder + _ERROR_PER_EXCESS * shaped.excess
-    root = jnp.sqrt(remainder + _SMALLEST_OBJECTIVE**2)
+    root = jnp.sqrt(remainder.clip(0) + _SMALLEST_OBJECTIVE**2)  # Rounding can make it negative.
     # The penalty adds to the objective's logarithm, and so multiplies the squares.
     scale = jnp.exp(shaped.penalty / 2)
     residuals = scale * jnp.append(squares.residuals, root)
@@ -92,7 +92,9 @@ def with_residuals(job: Job, weights: Weights, parameters: Parameters) -> Square
         if least_squares.has_remainder:
             _, slope = job.terms.with_gradient(shaped.amplitudes, of_remainder)
         zero, one = jnp.zeros_like(root), jnp.ones_like(root)
-        (of_root,) = pull_back(Shaped(slope / (2 * root), zero, _ERROR_PER_EXCESS / (2 * root)))
+        # The slope of a root that is only rounding error would swamp all other rows.
+        by_remainder = 0.5 / jnp.maximum(root, 1e-3 * jnp.linalg.norm(squares.residuals))
+        (of_root,) = pull_back(Shaped(by_remainder * slope, zero, by_remainder * _ERROR_PER_EXCESS))
         (of_penalty,) = pull_back(Shaped(jnp.zeros_like(slope), one, zero))
         rows = jnp.concatenate([rows, of_root.reshape(1, -1)])
         return scale * rows + jnp.outer(residuals / 2, of_penalty.ravel())

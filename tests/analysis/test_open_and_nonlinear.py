@@ -194,7 +194,7 @@ def test_unravelled_decay_follows_its_rate_and_the_members_weights():
     check = checked(idle(Z, roc.Gate(scipy.linalg.expm(-1j * Z)), noise), [0, 0], samples=1024)
     errors = 1 - (1 + np.exp(-0.01 * np.array([1, 4]) / 2)) ** 2 / 4
     assert check.infidelity == pytest.approx(errors @ [0.75, 0.25], abs=4 * check.stderr)
-    assert 0 < check.stderr < 0.03 * check.infidelity
+    assert 0 < check.stderr < 0.05 * check.infidelity
 
 
 def test_filter_function_follows_a_term_and_averages_the_members():

@@ -17,8 +17,8 @@ def test_eigenvalues_are_numpys_also_under_vmap():
     rng = np.random.default_rng(0)
     matrices = np.array([[hermitian(rng, 5) for _ in range(3)] for _ in range(2)])
     for function in (eigh, jax.vmap(eigh)):
-        values, vectors = jax.jit(function)(matrices)
-        assert np.asarray(values) == pytest.approx(np.linalg.eigvalsh(matrices), abs=1e-12)
+        values, vectors = jax.device_get(jax.jit(function)(matrices))
+        assert values == pytest.approx(np.linalg.eigvalsh(matrices), abs=1e-12)
         assert matrices @ vectors == pytest.approx(vectors * values[..., None, :], abs=1e-12)
 
 

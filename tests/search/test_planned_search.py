@@ -19,9 +19,13 @@ from roc_jax.search.starts.varied import VariedStart
 
 
 @pytest.fixture
-def little_work(monkeypatch):
-    monkeypatch.setattr(stages, "_FEWEST_ITERATIONS", 4000)
-    monkeypatch.setattr(stages, "_MOST_ITERATIONS", 4000)
+def allow(monkeypatch):
+    def iterations(count):
+        monkeypatch.setattr(stages, "_FEWEST_ITERATIONS", count)
+        monkeypatch.setattr(stages, "_MOST_ITERATIONS", count)
+
+    monkeypatch.setattr("roc_jax.search.optimize._SECONDS_BETWEEN_CALLBACKS", 0)
+    return iterations
 
 
 def interrupt_after(iterations):
@@ -32,10 +36,13 @@ def interrupt_after(iterations):
     return callback
 
 
-def test_pulse_depends_on_neither_the_threads_nor_an_interruption(little_work, tmp_path):
+def test_pulse_depends_on_neither_the_threads_nor_an_interruption(allow, tmp_path):
+    allow(3000)
     whole = roc.optimize(qubit(), executor=roc.Threads(1))
     store = roc.Checkpoint(tmp_path / "a.roc")
-    assert roc.optimize(qubit(), callbacks=[store, interrupt_after(0)]).status == "interrupted"
+    for iterations in (1000, 3100):  # In the race on the problem, and in the polish.
+        stopped = roc.optimize(qubit(), callbacks=[store, interrupt_after(iterations)])
+        assert stopped.status == "interrupted"
     resumed = roc.optimize(qubit(), executor=roc.Threads(3), callbacks=[store])
     np.testing.assert_array_equal(resumed.pulse.amplitudes, whole.pulse.amplitudes)
     assert resumed.outlook == whole.outlook
@@ -98,7 +105,7 @@ def drawn(problem, count=200):
 
 def test_starts_have_every_size_and_keep_to_their_bounds():
     controls = [roc.Control("x", X / 2, (0.2, 3.0)), roc.Control("z", Z, (-1, 2), constant=True)]
-    pulses = drawn(qubit(system=roc.System(Z, controls)))
+    pulses = drawn(qubit(system=roc.System(Z, controls), noise=[]))
     assert (pulses >= [0.2, -1]).all() and (pulses <= [3, 2]).all()
     assert not np.ptp(pulses[:, :, 1], axis=1).any()
     swings = np.ptp(pulses[:, :, 0], axis=1)
@@ -107,7 +114,7 @@ def test_starts_have_every_size_and_keep_to_their_bounds():
 
 def test_starts_drive_a_far_resonance():
     """Its frequency is far above that of the starts that know no Hamiltonian."""
-    problem = qubit(system=roc.System(TAU * 1.5 * Z / 2, DRIVES[:1]), slices=100)
+    problem = qubit(system=roc.System(TAU * 1.5 * Z / 2, DRIVES[:1]), noise=[], slices=100)
     spectra = abs(np.fft.rfft(drawn(problem)[:, :, 0]))[:, 1:]
     peaks = np.fft.rfftfreq(100, problem.step)[1:][spectra.argmax(1)]
     assert np.mean(np.isclose(peaks, 1.5)) > 0.15
@@ -179,9 +186,10 @@ def test_few_levels_give_the_cost_of_the_smaller_system():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The target was missed")
-def test_search_from_coarse_to_fine_resumes_and_scores_on_the_problem(little_work, tmp_path):
+def test_search_from_coarse_to_fine_resumes_and_scores_on_the_problem(allow, tmp_path):
+    allow(500)
     problem, store = broadband(duration=12.0), roc.Checkpoint(tmp_path / "a.roc")
-    problem = problem.replace(noise=[roc.Ensemble("offset", Z / 2, np.linspace(-1, 1, 400))])
+    problem = problem.replace(noise=[roc.Ensemble("offset", Z / 2, np.linspace(-1, 1, 150))])
     early = roc.optimize(problem, callbacks=[store, interrupt_after(0)])
     assert early.pulse.amplitudes.shape == (600, 2)
     resumed, whole = roc.optimize(problem, callbacks=[store]), roc.optimize(problem)

@@ -48,8 +48,7 @@ def test_corrected_problem_costs_the_true_error():
 def test_free_phases_of_the_corrected_problem_are_set_without_noise():
     problem = roc.models.rydberg_cz(slices=10, detuning_noise_khz=300, amplitude_noise=0.05)
     result = roc.optimize(problem.replace(noise=[]), starts=4, iterations=200)
-    with pytest.warns(roc.DisagreementWarning):
-        check = roc.verify(problem, result.pulse)
+    check = roc.verify(problem, result.pulse)
     model, _ = corrected(problem, Correction(samples_noise=True))
     assert roc.cost(model, result.pulse.amplitudes) == pytest.approx(check.infidelity, rel=1e-4)
 

@@ -1,0 +1,85 @@
+"""What a search with default settings finds in a given time, on devices that are not built in.
+
+Each pulse is scored by `roc.verify` with 256 samples. The time includes compilation and the
+search's own check.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+import other_devices
+from common import TAU, describe_machine, table
+
+import roc_jax as roc
+
+
+def cross_resonance() -> roc.Problem:
+    """Four levels for each transmon, and six for the check."""
+    top = [level for level in range(16) if 3 in divmod(level, 4)]
+    truncation = roc.Truncation(top, other_devices.cross_resonance(levels=6))
+    return other_devices.cross_resonance().replace(truncation=truncation)
+
+
+def cavity() -> roc.Problem:
+    """24 levels for the cavity, and 30 for the check."""
+    truncation = roc.Truncation([23, 47], other_devices.cavity(levels=30))
+    return other_devices.cavity().replace(truncation=truncation)
+
+
+def inversion() -> roc.Problem:
+    """The broadband inversion of Kobzar et al., J. Magn. Reson. 170, 236. Time is in µs."""
+    rabi, spin = TAU * 0.01, {axis: pauli / 2 for axis, pauli in other_devices.PAULI.items()}
+    return roc.Problem(
+        roc.System(0 * spin["z"], [roc.Control(axis, spin[axis]) for axis in "xy"]),
+        roc.StateTransfer([1, 0], [0, 1]),
+        [
+            roc.Ensemble("offset", spin["z"], np.linspace(-rabi, rabi, 100)),
+            roc.Ensemble("gain", roc.ControlGain(), np.linspace(-0.2, 0.2, 5)),
+        ],
+        duration=307.5,
+        slices=615,
+        limits=[roc.Modulus("x", "y", rabi)],
+    )
+
+
+def bare_ms() -> roc.Problem:
+    return roc.models.ion_ms().replace(proposal=None)
+
+
+SECONDS: dict[Callable[[], roc.Problem], float] = {
+    other_devices.fluxonium: 120,
+    other_devices.bare_cz: 120,
+    other_devices.singlet_triplet: 120,
+    cross_resonance: 120,
+    cavity: 120,
+    other_devices.shared_line: 120,
+    inversion: 60,
+    bare_ms: 600,
+}
+
+
+def rows(names: list[str], seeds: list[int], seconds: float | None) -> Iterator[list[str]]:
+    for build, usual in SECONDS.items():
+        if names and build.__name__ not in names:
+            continue
+        for seed in seeds:
+            jax.clear_caches()
+            result = roc.optimize(build(), seed=seed, seconds=seconds or usual)
+            error = roc.verify(result.problem, result.pulse, samples=256).infidelity
+            agreeing = f"{result.outlook.close} of {result.outlook.starts}"
+            yield [build.__name__, str(seed), f"{result.seconds:.0f} s", f"{error:.3g}", agreeing]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="the devices, by default all")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seconds", type=float)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", roc.DisagreementWarning)  # A polished pulse leaves its budget.
+    describe_machine()
+    header = ["device", "seed", "time", "infidelity", "starts within 10 %"]
+    table(header, rows(options.names, options.seeds, options.seconds))
