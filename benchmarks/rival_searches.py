@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 GOAL = 1e-7
-SEEDS = range(5)
+SEEDS = range(3)
 # Qubits, and the slices that they get.
 FOURIER_SLICES = {3: 12, 4: 60}
 
@@ -31,9 +31,9 @@ def by_rydopt(seed: int, setting: str) -> dict[str, Any]:
         pulses.SinglePhotonPulseAnsatz(pulses.Const(), pulses.SinCrab(2)),
         pulses.PulseParams(6, [-2], [-2, -2], []),
         pulses.PulseParams(8, [2], [2, 2], []),
-        num_steps=int(setting),
+        num_steps=1000,  # It ends as soon as one start has converged.
         tol=GOAL,
-        num_initializations=100,
+        num_initializations=int(setting),
         min_converged_initializations=1,
         num_processes=1,
         seed=seed,

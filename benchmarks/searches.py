@@ -50,14 +50,14 @@ def bare_ms() -> roc.Problem:
 
 
 SECONDS: dict[Callable[[], roc.Problem], float] = {
-    other_devices.fluxonium: 120,
+    other_devices.fluxonium: 60,
     other_devices.bare_cz: 120,
-    other_devices.singlet_triplet: 120,
+    other_devices.singlet_triplet: 60,
     cross_resonance: 120,
     cavity: 120,
-    other_devices.shared_line: 120,
+    other_devices.shared_line: 60,
     inversion: 60,
-    bare_ms: 600,
+    bare_ms: 300,
 }
 
 

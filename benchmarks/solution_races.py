@@ -63,8 +63,8 @@ def cells(runs: Iterator[dict]) -> list[str]:
 def rows(rydopt: str | None, geope: str | None) -> Iterator[list[str]]:
     if rydopt:
         yield ["Rydberg CZ", "roc-jax", *cells(ours(rydberg()))]
-        for steps in ("200", "500"):
-            yield ["", f"rydopt, {steps} steps", *cells(theirs(rydopt, "rydopt", steps))]
+        for starts in ("2", "8"):
+            yield ["", f"rydopt, {starts} starts", *cells(theirs(rydopt, "rydopt", starts))]
     if geope:
         for qubits in FOURIER_SLICES:
             yield [f"Fourier transform of {qubits}", "roc-jax", *cells(ours(fourier(qubits)))]

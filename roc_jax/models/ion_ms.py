@@ -168,7 +168,7 @@ class _RotaryEcho(roc.AbstractProposal):
 
     @property
     def effort(self) -> dict[str, int]:
-        return {"starts": 1, "iterations": 1000, "memory": 100}
+        return {"starts": 1, "iterations": 860, "memory": 100}
 
     @property
     def higher_orders(self) -> tuple[tuple[roc.HigherOrder, float], ...]:

@@ -112,7 +112,8 @@ def final_check(
             return Checked(with_samples(plan.samples))
         check = with_samples(_samples(problem, iterations))
         more = _power_of_two(min(_samples_wanted(check), iterations / _FEWEST_GRADIENTS_PER_SAMPLE))
-        if check.samples < _FEWEST_BALANCED < more:
+        # Balanced samples may need far fewer, but to find that out must cost less than it saves.
+        if check.samples < _FEWEST_BALANCED and more > 2 * _FEWEST_BALANCED:
             check = with_samples(_FEWEST_BALANCED)
             more = min(more, _power_of_two(_samples_wanted(check)))
         return Checked(with_samples(more) if more > check.samples else check)
