@@ -60,11 +60,22 @@ from .search.tradeoffs import (
 # isort: split
 # The models are built from the names above, and the files know the models.
 from . import models, plot
-from .io.export import to_openqasm, to_qutip, write_pulse
+from .io.export import (
+    PlayedGate,
+    Waveform,
+    to_laboneq,
+    to_openqasm,
+    to_pulser,
+    to_qua,
+    to_qutip,
+    to_waveforms,
+    write_pulse,
+)
 from .io.progress import ProgressBar
 from .io.reading.parameters import read_problem
 from .io.reading.pulses import read_pulse
 from .io.reading.spectra import read_spectrum
+from .io.reading.step_responses import read_step_response
 from .io.report import write_report
 from .io.storage.checkpoint import Checkpoint
 from .io.storage.results import load, save
@@ -107,8 +118,8 @@ __all__ = [
     "Joint",
     "LBFGS",
     "LambdaSchedule",
-    "Lindblad",
     "LevenbergMarquardt",
+    "Lindblad",
     "Line",
     "Lorentzian",
     "LowPass",
@@ -120,6 +131,7 @@ __all__ = [
     "PaperObjective",
     "ParetoFront",
     "PhaseOnly",
+    "PlayedGate",
     "PowerLaw",
     "Problem",
     "Progress",
@@ -143,6 +155,7 @@ __all__ = [
     "Threads",
     "Truncation",
     "Verification",
+    "Waveform",
     "White",
     "ZeroArea",
     "ZeroEnds",
@@ -159,12 +172,17 @@ __all__ = [
     "read_problem",
     "read_pulse",
     "read_spectrum",
+    "read_step_response",
     "rounded",
     "save",
     "shortest_duration",
     "sweep",
+    "to_laboneq",
     "to_openqasm",
+    "to_pulser",
+    "to_qua",
     "to_qutip",
+    "to_waveforms",
     "verify",
     "write_pulse",
     "write_report",

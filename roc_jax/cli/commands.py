@@ -10,21 +10,16 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from ..analysis.budget import budget
 from ..analysis.montecarlo.verification import Verification
 from ..analysis.montecarlo.verify import verify
-from ..io.export import to_openqasm
-from ..io.export.pulse_csv import write_pulse
-from ..io.files import refuse_existing, write_atomically
+from ..io.files import refuse_existing
 from ..io.progress import Meter
 from ..io.reading.parameters import MODELS, read_problem, starter
-from ..io.reading.pulses import read_pulse
-from ..io.reading.units import quantity
 from ..io.report import write_report
 from ..io.storage.results import load
 from ..problem.problem import Problem, broken_limits
 from ..problem.pulse import Pulse
-from ..problem.rounding import rounded
+from .tables import pulse_from
 
 OVERWRITE = "pass --overwrite to replace it"
 
@@ -62,16 +57,16 @@ def checked(problem: Problem, pulse: Pulse, quiet: bool = False, **options: Any)
         return verify(problem, pulse, progress=None if quiet else meter, **options)
 
 
-def _pulse_of(options: Namespace) -> tuple[Problem, Pulse]:
+def pulse_of(options: Namespace) -> tuple[Problem, Pulse]:
     problem = problem_of(options.problem)
-    pulse = read_pulse(options.pulse, problem)
+    pulse = pulse_from(options.pulse, problem, options)
     if broken := broken_limits(problem, pulse.amplitudes):
         warnings.warn(f"the pulse breaks {', '.join(broken)}", stacklevel=1)
     return problem, pulse
 
 
 def run_verify(options: Namespace) -> int:
-    check = checked(*_pulse_of(options), options.quiet, samples=options.samples, seed=options.seed)
+    check = checked(*pulse_of(options), options.quiet, samples=options.samples, seed=options.seed)
     summary = {
         "infidelity": check.infidelity,
         "stderr": check.stderr,
@@ -93,57 +88,6 @@ def run_starter(options: Namespace) -> int:
         sys.stdout.reconfigure(encoding="utf-8")
     print(starter(options.model), end="")
     return 0
-
-
-def run_export(options: Namespace) -> int:
-    if (kind := Path(options.out).suffix.lower()) not in (".qasm", ".csv"):
-        raise ValueError(f"OUT must end in .qasm or .csv, got {options.out!r}")
-    for_openqasm = (options.qubits, options.frequency, options.conjugate, options.no_extern)
-    if kind == ".csv" and any(for_openqasm):
-        raise ValueError("--qubits, --frequency, --conjugate and --no-extern need a .qasm file")
-    if not options.overwrite:
-        refuse_existing(options.out, OVERWRITE)
-    problem, pulse = _pulse_of(options)
-    if problem.instrument and problem.instrument.bits:
-        pulse = rounded(problem, pulse)
-        print(f"Rounded to {problem.instrument.bits} bits:\n{budget(problem, pulse)}")
-    if kind == ".csv":
-        write_pulse(options.out, problem, pulse, overwrite=options.overwrite)
-    else:
-        program = to_openqasm(
-            problem,
-            pulse,
-            _qubits(options.qubits),
-            frequencies_hz=_frequencies_hz(options.frequency or []),
-            conjugate=options.conjugate,
-            extern=not options.no_extern,
-        )
-        write_atomically(options.out, program, options.overwrite)
-    return 0
-
-
-def _qubits(argument: str | None) -> list[int] | None:
-    if argument is None:
-        return None
-    try:
-        return [int(qubit) for qubit in argument.split(",")]
-    except ValueError:
-        raise ValueError(f"--qubits takes whole numbers, as in 3,4: got {argument!r}") from None
-
-
-def _frequencies_hz(arguments: list[str]) -> dict[str, float]:
-    frequencies = {}
-    for argument in arguments:
-        name, _, value = argument.rpartition("=")
-        if not name:
-            raise ValueError(f"--frequency takes CONTROL=VALUE, as in x=5.1GHz: got {argument!r}")
-        if name in frequencies:
-            raise ValueError(f"--frequency names the control {name!r} twice")
-        try:
-            frequencies[name] = 0.0 if value.strip() == "0" else quantity(value, "Hz")
-        except ValueError as error:
-            raise ValueError(f"--frequency of {name!r}: {error}") from None
-    return frequencies
 
 
 def run_report(options: Namespace) -> int:

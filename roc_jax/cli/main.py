@@ -8,8 +8,9 @@ from typing import Any, NoReturn
 
 from ..io.reading.parameters import MODELS
 from ..search.result import versions
-from . import commands
+from . import commands, tables
 from .cache import use_persistent_cache
+from .export import run_export
 from .optimize import run_optimize
 
 
@@ -46,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--starts", metavar="N", type=int, help="the number of starts")
     add("--iterations", metavar="N", type=int, help="the most gradients for one start")
     add("--initial", metavar="PULSE.csv", help="start from this pulse")
+    tables.add_pulse_flags(add)
     add("--precision", choices=["double", "single"], default="double", help="of the search")
     add("--verify", action="store_true", help="also run the Monte Carlo check, for the report")
     add("--overwrite", action="store_true", help="replace the files of another search in DIR")
@@ -55,7 +57,8 @@ def _parser() -> argparse.ArgumentParser:
         "verify", commands.run_verify, "Give a pulse's budget, and check it by Monte Carlo."
     )
     add("problem", metavar="PROBLEM", help=problem)
-    add("pulse", metavar="PULSE.csv", help="each slice's start time and amplitudes")
+    add("pulse", metavar="PULSE.csv", help="a table of amplitudes, or a Bruker or Varian shape")
+    tables.add_pulse_flags(add)
     add("--json", action="store_true", help="print one JSON object")
     add("--samples", metavar="N", type=int, help="the number of noise trajectories")
     add("--seed", metavar="N", type=int, default=0, help="of the noise trajectories")
@@ -64,10 +67,20 @@ def _parser() -> argparse.ArgumentParser:
     add = command("starter", commands.run_starter, "Print a commented TOML file for a model.")
     add("model", metavar="MODEL", choices=list(MODELS), help=", ".join(MODELS))
 
-    add = command("export", commands.run_export, "Write a pulse for the problem's instrument.")
+    add = command("export", run_export, "Write a pulse for the problem's instrument.")
     add("problem", metavar="PROBLEM", help=problem)
-    add("pulse", metavar="PULSE.csv", help="each slice's start time and amplitudes")
-    add("out", metavar="OUT", help="a .qasm file (OpenQASM 3 with OpenPulse) or a .csv file")
+    add("pulse", metavar="PULSE.csv", help="a table of amplitudes, or a Bruker or Varian shape")
+    tables.add_pulse_flags(add)
+    add(
+        "out",
+        metavar="OUT",
+        help=".json (samples for any instrument), .qasm (OpenQASM 3 with OpenPulse), .csv, "
+        ".shape (Bruker) or .RF (Varian)",
+    )
+    add("--sample-rate", metavar="VALUE", help="of a .json file, as in 2GS/s")
+    add("--granularity", metavar="N", type=int, help="pad a .json file to a multiple of N samples")
+    add("--polar", action="store_true", help="write amplitude and phase to a .csv file")
+    add("--out-edges", choices=["linear", "hold"], help="write a .csv file's rows at the edges")
     add("--qubits", metavar="N,N", help="the physical qubits of a .qasm file (default: 0,1,...)")
     add(
         "--frequency",
@@ -78,6 +91,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--conjugate", action="store_true", help="reverse the sign of Q and of virtual Z shifts")
     add("--no-extern", action="store_true", help="declare ports without the word extern")
     add("--overwrite", action="store_true", help="replace OUT")
+
+    add = command("spectrum", tables.run_spectrum, "Print a measured spectrum as it is read.")
+    add("file", metavar="FILE", help="a table of frequencies and densities")
+    add("--sided", choices=["one", "two"], required=True, help="as the spectrum was measured")
+    tables.add_table_flags(add)
+    add("--sensitivity", metavar="VALUE", help="for one of the file's unit: 2GHz, or a fraction")
 
     add = command("report", commands.run_report, "Write a result as an HTML page.")
     add("result", metavar="RESULT.roc", help="a result file")

@@ -12,10 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..io.export.pulse_csv import write_pulse
+from ..io.export.pulse_files import write_pulse
 from ..io.files import refuse_existing
 from ..io.progress import ProgressBar
-from ..io.reading.pulses import read_pulse
 from ..io.report import write_report
 from ..io.storage.checkpoint import Checkpoint
 from ..io.storage.results import save
@@ -25,6 +24,7 @@ from ..search.interrupts import signals_as_interrupts
 from ..search.optimize import optimize
 from ..search.stores import Stored
 from .commands import OVERWRITE, checked, problem_of
+from .tables import has_pulse_flags, pulse_from
 
 
 class _Folder(Checkpoint):
@@ -70,7 +70,12 @@ def _written(path: Path, write: Callable[..., None]) -> Path:
 
 def run_optimize(options: Namespace) -> int:
     problem = problem_of(options.problem)
-    initial = options.initial and read_pulse(options.initial, problem)
+    if has_pulse_flags(options) and not options.initial:
+        raise ValueError(
+            "--columns, --units and the like say how --initial is read. Those of a spectrum stand "
+            "in its section of the TOML file"
+        )
+    initial = options.initial and pulse_from(options.initial, problem, options)
     folder = Path(options.out or Path("out", Path(options.problem).stem))
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"--out must be a folder, but {folder} is a file")

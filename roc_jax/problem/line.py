@@ -11,6 +11,7 @@ only its `ramp` R, and the kernel is exact even if the line is much faster than 
 """
 
 import abc
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,6 +24,9 @@ from . import checks
 from .checks import Fixed
 
 Times = Float[np.ndarray, " n"]
+
+# A gain that is off by this much adds about 2e-6 to the error of a π pulse.
+PLATEAU_TOLERANCE = 1e-3
 
 
 class AbstractResponse(eqx.Module):
@@ -78,11 +82,14 @@ class GaussianResponse(AbstractResponse):
 class StepResponse(AbstractResponse):
     """A measured response to a unit step at time zero, joined by straight lines.
 
-    It is zero before the first time, and keeps its last value.
+    It is zero before the first time, and keeps its last value, which is the line's gain.
+    `read_step_response` makes one from an oscilloscope's trace.
 
     Args:
         times: Increasing times since the step.
         values: The output at those times, where 1 is the height of the step.
+        gain: The last value, to confirm one that is not 1. Without that there is a warning, since a
+            trace in volts would scale every pulse.
 
     Example:
         >>> roc.StepResponse([0, 1], [0, 1]).ramp(np.array([1.0, 2.0]))
@@ -92,12 +99,22 @@ class StepResponse(AbstractResponse):
     _times: Fixed = eqx.field(static=True)
     _values: Fixed = eqx.field(static=True)
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __init__(self, times: Any, values: Any, *, gain: float | None = None) -> None:
         times, values = checks.as_real(times, "times"), checks.as_real(values, "values")
         if times.ndim != 1 or len(times) < 2 or times[0] < 0 or (np.diff(times) <= 0).any():
             raise ValueError("times must be two or more, strictly increasing and not negative")
         if values.shape != times.shape:
             raise ValueError(f"values must have the shape {times.shape} of times: {values.shape}")
+        expected = 1.0 if gain is None else checks.as_number(gain, "gain")
+        if abs(values[-1] - expected) > PLATEAU_TOLERANCE * abs(expected):
+            found = f"the step response ends at {values[-1]:.6g}"
+            if gain is not None:
+                raise ValueError(f"{found}, and not at the gain of {gain:g}")
+            warnings.warn(
+                f"{found}, which is taken as the line's gain. Divide the values by their plateau, "
+                f"or pass gain={values[-1]:.6g} if the line has that gain.",
+                stacklevel=2,
+            )
         self._times, self._values = Fixed(times), Fixed(values)
 
     @property

@@ -36,7 +36,7 @@ SAVED = {
 FAULTY = [
     (CLEAN.replace("\n1,", "\n1.1,"), "uneven.*line 4"),
     (CLEAN.replace("_ns", "_us"), "duration of 2000 ns"),
-    (CLEAN + "2,0,0\n", "5 slices"),
+    (CLEAN + "2,0,0\n", "5 samples, at the edges of 4 slices"),
     (CLEAN.replace("-0.025", ""), "line 3 has an empty cell"),
     (CLEAN.replace("0,0.1,0", "0,,0"), "line 2 has an empty cell"),
     (CLEAN.replace("0.15", "NaN"), "line 3 has 'NaN'"),

@@ -12,7 +12,7 @@ from ...problem.problem import Problem
 from ...problem.refine import refined
 from ...problem.targets import BesideSpectators, Gate
 from ...problem.term import evaluate
-from .channels import Channel, idle_frequencies, in_subspace, sizes_of
+from ..channels import Channel, idle_frequencies, in_subspace, sizes_of
 
 # A term that is wrong by this angle over the gate adds an infidelity of about 1e-6.
 _HARMLESS_ANGLE = 1e-3
@@ -23,7 +23,8 @@ class FrameChange(NamedTuple):
 
     `angle` holds in the problem's own frame. `idle_angle` is the part of it that a frame at the
     qubit's idle frequency gathers unaided during the gate: for a problem in the lab frame, that is
-    hundreds of turns. Both are given modulo 2π.
+    hundreds of turns. Both are given modulo 2π. So a frame that plays the pulse is turned by
+    `angle`, and any other by `angle - idle_angle`.
     """
 
     qubit: int
@@ -49,7 +50,7 @@ def frame_changes(
             "will not turn with them. Played again, the program is another gate. If a drive with "
             "a carrier is written in a rotating frame, state that frame's frequency. Otherwise "
             "search with a target whose Z phases are not free.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return [FrameChange(qubit, angle, float(idle_angles[qubit])) for qubit, angle in angles.items()]
 
@@ -59,7 +60,7 @@ def _refuse_free_qudits(problem: Problem) -> None:
     gate = target.gate if isinstance(target, BesideSpectators) else target
     if isinstance(gate, Gate) and gate.virtual_z and max(gate.sizes) > 2:
         raise ValueError(
-            f"OpenPulse cannot carry the virtual Z phases of qudits with the levels {gate.sizes}, "
+            f"an export cannot carry the virtual Z phases of qudits with the levels {gate.sizes}, "
             "since a frame has one phase: search without virtual_z, or take the pulse from "
             "write_pulse and the phases from verify"
         )

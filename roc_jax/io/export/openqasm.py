@@ -11,22 +11,15 @@ Three rules of the OpenPulse grammar shape the program:
 import dataclasses
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-from jaxtyping import Complex, Float
-
-from ...analysis.budget import known_amplitudes
 from ...problem import checks
-from ...problem.amplitude_units import is_frequency
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
-from ...problem.rounding import full_scales
-from ...problem.size import require_dense
-from ..reading import units
-from .channels import Channel, channels_of, sizes_of
-from .frame_changes import FrameChange, frame_changes
+from ..channels import Frequencies, sizes_of
+from .frame_changes import FrameChange
+from .waveforms import PlayedGate, Waveform, to_waveforms
 
 
 def to_openqasm(
@@ -34,7 +27,7 @@ def to_openqasm(
     pulse: Pulse | Any,
     qubits: Sequence[int] | None = None,
     *,
-    frequencies_hz: Mapping[str, float] | None = None,
+    frequencies_hz: Frequencies | None = None,
     conjugate: bool = False,
     extern: bool = True,
 ) -> str:
@@ -65,28 +58,20 @@ def to_openqasm(
         >>> "defcal robust_gate $3" in program
         True
     """
-    amplitudes = np.asarray(known_amplitudes(problem, pulse))
-    what = "to_openqasm, which reads the ports and frames off the operators,"
-    require_dense(problem.system.dimension, what, "Use write_pulse.")
-    if problem.time_unit is None:
-        raise ValueError("OpenPulse needs real times: give the problem a time_unit")
-    checks.as_instance(conjugate, bool, "conjugate", "True or False")
     checks.as_instance(extern, bool, "extern", "True or False")
-    channels = channels_of(problem, frequencies_hz)
-    changes = frame_changes(problem, amplitudes, channels)
-    physical = _physical_qubits(problem, qubits, changes)
+    gate = to_waveforms(problem, pulse, frequencies_hz=frequencies_hz, conjugate=conjugate)
+    physical = _physical_qubits(problem, qubits, gate.virtual_z)
 
-    program = _Program(problem, units.factor(problem.time_unit, "ns"), conjugate, extern)
-    samples = np.repeat(amplitudes, program.samples_per_slice, axis=0)
-    for number, channel in enumerate(channels):
-        program.add_channel(number, channel, samples)
-    for change in changes:
+    program = _Program(gate, extern)
+    for number, channel in enumerate(gate.channels):
+        program.add_channel(number, channel)
+    for change in gate.virtual_z:
         program.add_frame_change(change, physical[change.qubit])
     return program.text(physical)
 
 
 def _physical_qubits(
-    problem: Problem, qubits: Sequence[int] | None, changes: list[FrameChange]
+    problem: Problem, qubits: Sequence[int] | None, changes: Sequence[FrameChange]
 ) -> list[int]:
     count = len(sizes_of(problem)) or max(1, (problem.system.subspace.shape[1] - 1).bit_length())
     given = range(count) if qubits is None else qubits
@@ -103,20 +88,6 @@ def _physical_qubits(
     return physical
 
 
-def _full_scale(
-    problem: Problem, channel: Channel, envelope: Complex[np.ndarray, " samples"]
-) -> float:
-    """Return the amplitude that the sample 1.0 stands for: the bound, or else the pulse's peak."""
-    bound = np.nan_to_num(full_scales(problem)[list(channel.columns)], posinf=0).max()
-    instrument = problem.instrument
-    if instrument is not None and (instrument.bits or instrument.full_scale):
-        # I and Q have a converter each, and another scale would move them off its levels.
-        peak = max(abs(envelope.real).max(), abs(envelope.imag).max())
-    else:
-        peak = abs(envelope).max()
-    return float(bound if peak <= bound * (1 + 1e-9) else peak) or 1.0
-
-
 def _complex_literal(value: complex) -> str:
     return f"{value.real + 0.0!r} {'-' if value.imag < 0 else '+'} {abs(value.imag)!r}im"
 
@@ -125,9 +96,7 @@ def _complex_literal(value: complex) -> str:
 class _Program:
     """The statements of a program, gathered by the place where they stand."""
 
-    problem: Problem
-    ns_per_time_unit: float
-    conjugate: bool
+    gate: PlayedGate
     extern: bool
 
     notes: list[str] = dataclasses.field(default_factory=list)
@@ -143,46 +112,21 @@ class _Program:
     silent_frames: list[str] = dataclasses.field(default_factory=list)
     drive_frames: dict[int, list[str]] = dataclasses.field(default_factory=dict)
 
-    @property
-    def samples_per_slice(self) -> int:
-        instrument = self.problem.instrument
-        if instrument is None or instrument.sample_rate is None:
-            return 1
-        return instrument.samples(self.problem.duration) // self.problem.slices
-
-    @property
-    def settling_slices(self) -> int:
-        problem = self.problem
-        slice_length = problem.duration / problem.slices
-        return round(problem.steps * problem.step / slice_length) - problem.slices
-
-    def add_channel(
-        self, number: int, channel: Channel, samples: Float[np.ndarray, "samples controls"]
-    ) -> None:
+    def add_channel(self, number: int, channel: Waveform) -> None:
         """Declare a port with its frames and its waveform, and play it."""
-        names = [self.problem.system.names[column] for column in channel.columns]
-        label = f"c{number}_" + re.sub(r"[^A-Za-z0-9]+", "_", "_".join(names))[:40]
-        controls = self.problem.system.controls
-        stays_on = any(controls[column].constant for column in channel.columns)
-        if stays_on:
-            settings = samples[-1] * [control.constant for control in controls]
-            settling_samples = self.settling_slices * self.samples_per_slice
-            samples = np.vstack([samples, np.tile(settings, (settling_samples, 1))])
-        envelope = samples[:, channel.columns] @ np.array(channel.weights, complex)
-        if self.conjugate:
-            envelope = envelope.conj()
-        scale = _full_scale(self.problem, channel, envelope)
-        full_scale = f"the plain number {scale!r}"
-        if is_frequency(controls[channel.columns[0]]):
-            full_scale = f"{self._hertz(scale)!r} Hz"
+        label = f"c{number}_" + re.sub(r"[^A-Za-z0-9]+", "_", channel.name)[:40]
+        full_scale = f"the plain number {channel.full_scale!r}"
+        if channel.unit == "Hz":
+            full_scale = f"{channel.full_scale!r} Hz"
         # A name is printable text, so it cannot end the line of its comment.
-        self.notes.append(f"{label} plays {json.dumps(names)}, and 1.0 stands for {full_scale}.")
+        names = json.dumps(channel.controls)
+        self.notes.append(f"{label} plays {names}, and 1.0 stands for {full_scale}.")
         self._declare("port", f"{label}_port")
 
-        if channel.rotates:
+        if channel.frame_hz != 0:
             frames = self._rotating_frames(label, channel)
-        elif channel.carrier is not None:
-            frequency, phase = self._hertz(channel.carrier.frequency), channel.carrier.phase
+        elif channel.carrier_hz:
+            frequency, phase = channel.carrier_hz, channel.carrier_phase
             frames = [f"{label}_frame"]
             self.carriers.append(
                 f"frame {label}_frame = newframe({label}_port, {frequency!r}, {phase!r});"
@@ -192,14 +136,16 @@ class _Program:
             self.calibration.append(f"frame {label}_frame = newframe({label}_port, 0.0, 0.0);")
 
         # Two sidebands share the amplitude, as cos x = (exp(ix) + exp(−ix))/2.
-        waveform = envelope / scale / len(frames)
+        waveform = channel.samples / len(frames)
+        if not channel.stays_on:  # Its frames wait instead.
+            waveform = waveform[: len(waveform) - channel.settling]
         literals = ", ".join(map(_complex_literal, waveform.tolist()))
         self.calibration.append(f"waveform {label}_wave = {{{literals}}};")
         self.plays += [f"play({frame}, {label}_wave);" for frame in frames]
-        if not stays_on:
+        if not channel.stays_on:
             self.playing_frames += frames
 
-    def _rotating_frames(self, label: str, channel: Channel) -> list[str]:
+    def _rotating_frames(self, label: str, channel: Waveform) -> list[str]:
         """Declare a drive's phase-continuous frame, and return the frames that play its pulse."""
         frame, frequency = f"{label}_frame", repr(channel.frame_hz)
         if channel.frame_hz is None:
@@ -212,11 +158,11 @@ class _Program:
         self.calibration.append(f"frame {frame} = newframe({label}_port, {frequency}, 0.0);")
         if channel.qubit is not None:
             self.drive_frames.setdefault(channel.qubit, []).append(frame)
-        if channel.carrier is None:
+        if not channel.carrier_hz:
             return [frame]
 
         # The mean phase of the sidebands follows the rotating frame, and their beat starts anew.
-        beat, phase = self._hertz(channel.carrier.frequency), channel.carrier.phase
+        beat, phase = channel.carrier_hz, channel.carrier_phase
         sidebands = {f"{label}_upper": "+", f"{label}_lower": "-"}
         for sideband, sign in sidebands.items():
             self.carriers.append(
@@ -228,7 +174,7 @@ class _Program:
 
     def add_frame_change(self, change: FrameChange, physical: int) -> None:
         """Shift the frames that drive a qubit: this pulse's, or else the backend's own."""
-        sign = 1 if self.conjugate else -1
+        sign = 1 if self.gate.conjugate else -1
         self.shifts.append(f"// The virtual Z gate rz({change.angle!r}) on ${physical}.")
         if change.qubit in self.drive_frames:
             for frame in self.drive_frames[change.qubit]:
@@ -248,19 +194,19 @@ class _Program:
             ]
 
     def text(self, physical: list[int]) -> str:
-        problem = self.problem
-        slice_length = problem.duration / problem.slices
+        first = self.gate.channels[0]
+        pulse_length = self._ns(len(first.samples) - first.settling)
 
         gate = [*self.carriers, *self.plays]
         # A frame that plays nothing must still keep time with the others.
-        gate += [f"delay[{self._ns(problem.duration)}] {frame};" for frame in self.silent_frames]
-        if self.settling_slices:
-            settling = self._ns(self.settling_slices * slice_length)
+        gate += [f"delay[{pulse_length}] {frame};" for frame in self.silent_frames]
+        if first.settling:
+            settling = self._ns(first.settling)
             gate.append("// The line rings down.")
             gate += [f"delay[{settling}] {f};" for f in self.playing_frames + self.silent_frames]
         gate += self.shifts
 
-        sign = "-" if self.conjugate else "+"
+        sign = "-" if self.gate.conjugate else "+"
         convention = f"On a qubit's frame, a sample w drives (Re(w) X {sign} Im(w) Y)/2."
         qubits = ", ".join(f"${qubit}" for qubit in physical)
         lines = [
@@ -269,7 +215,7 @@ class _Program:
             *(f"// {note}" for note in [*self.notes, convention]),
             *self.inputs,
             "// Each sample is held for this time.",
-            f"const duration sample_period = {self._ns(slice_length / self.samples_per_slice)};",
+            f"const duration sample_period = {self._ns(1)};",
             "cal {",
             *(f"    {statement}" for statement in self.calibration),
             "}",
@@ -283,9 +229,7 @@ class _Program:
         """Declare a port or a frame that the backend provides."""
         self.calibration.append(f"{'extern ' if self.extern else ''}{kind} {name};")
 
-    def _hertz(self, angular: float) -> float:
-        return float(angular / (2 * np.pi) / self.ns_per_time_unit * 1e9)
-
-    def _ns(self, time: float) -> str:
-        # Fifteen digits drop the rounding error, which would make a delay miss the sample grid.
-        return f"{float(f'{time * self.ns_per_time_unit:.15g}')!r}ns"
+    def _ns(self, samples: int) -> str:
+        time = 1e9 * samples / self.gate.channels[0].sample_rate_hz
+        # Fourteen digits drop the rounding error, which would make a delay miss the sample grid.
+        return f"{float(f'{time:.14g}')!r}ns"

@@ -1,11 +1,10 @@
 """TOML files of a built-in model's parameters. Their keys and comments come from its signature."""
 
-import difflib
 import inspect
 import re
 import textwrap
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +14,11 @@ from ...models.rydberg_cz import rydberg_cz
 from ...models.transmon import transmon
 from ...models.transmon_cz import transmon_cz
 from ...problem import checks
-from ...problem.amplitude_units import is_frequency
-from ...problem.couplings import ControlGain, ControlShift
-from ...problem.instrument import Instrument
-from ...problem.line import GaussianResponse, Line, LowPass
 from ...problem.noise import Correlated
 from ...problem.problem import Problem
 from ..files import PathLike, read_text
 from . import units
-from .spectra import read_spectrum
+from .sections import check_keys, instrument_of, line_of, noises_of, value_of
 
 MODELS: dict[str, Callable[..., Problem]] = {
     "cz": transmon_cz,
@@ -45,12 +40,18 @@ _SECTIONS = """
 # [line]
 # low_pass = "{step:g} {time}"
 # settle = "{settle:g} {time}"
+# Or an oscilloscope's trace, in place of low_pass. Its plateau then stands for a gain of 1.
+# step_response = "scope.csv"
+# height = "plateau"
 """
 _SPECTRUM = """
 # A measured spectrum in place of the model's own. Its header reads like: f (Hz),S (Hz^2/Hz)
 # [spectrum.{name}]
 # file = "spectrum.csv"
 # sided = "one"
+# For a file without a header:
+# columns = [0, 1]
+# units = ["Hz", "Hz^2/Hz"]
 """
 # An entry under `Args:` in a docstring: the name, and its text with any further lines.
 _ARGUMENT_NOTE = re.compile(r"^    (\w+): (.*(?:\n {8}.*)*)", re.MULTILINE)
@@ -122,81 +123,20 @@ def read_problem(path: PathLike) -> Problem:
         raise ValueError(f"{path}: {message}") from None
 
 
-def _check_keys(given: Any, known: Iterable[str], where: str = "") -> dict[str, Any]:
-    known = list(known)
-    for key in checks.as_instance(given, dict, where.rstrip("."), "a section"):
-        if key not in known:
-            close = difflib.get_close_matches(key.lower(), known, 1)
-            hint = f"did you mean {close[0]!r}?" if close else f"known are {', '.join(known)}"
-            raise ValueError(f"unknown key {where + key!r}; {hint}")
-    return given
-
-
-def _value(key: str, value: Any, unit: str | None) -> Any:
-    if isinstance(value, list):
-        return [_value(key, each, unit) for each in value]
-    try:
-        if unit is not None:
-            return units.quantity(str(value), unit)
-        if isinstance(value, str) and value.strip().endswith("%"):
-            return units.quantity(value, "%") / 100
-    except ValueError as error:
-        raise ValueError(f"{key}: {error}") from None
-    if not isinstance(value, int | float):
-        raise ValueError(f"{key} takes a plain number, or true or false, without quotes: {value!r}")
-    return value
-
-
 def _problem(document: dict[str, Any], folder: Path) -> Problem:
     if (name := str(document.get("model", "")).strip().lower()) not in MODELS:
         raise ValueError(f"the key 'model' must be one of {', '.join(MODELS)}, got {name!r}")
     keys = _keys(MODELS[name])
-    _check_keys(document, [*keys, "model", "instrument", "line", "spectrum"])
+    check_keys(document, [*keys, "model", "instrument", "line", "spectrum"])
     given = [key for key in keys if key in document]
-    problem = MODELS[name](**{keys[k][0].name: _value(k, document[k], keys[k][1]) for k in given})
-    time, changes = problem.time_unit or "", dict[str, Any]()
-
-    # A flux, say, is a plain number, and so are its full scale and its noise.
-    has_plain_controls = not any(map(is_frequency, problem.system.controls))
-
-    def section(title: str, known: dict[str, str | None]) -> dict[str, Any]:
-        entries = _check_keys(document[title], known, f"{title}.")
-        return {key: _value(f"{title}.{key}", value, known[key]) for key, value in entries.items()}
-
+    problem = MODELS[name](**{keys[k][0].name: value_of(k, document[k], keys[k][1]) for k in given})
+    changes = dict[str, Any]()
     if "instrument" in document:
-        known = {
-            "sample_rate": units.FREQUENCY_UNITS[time],
-            "bits": None,
-            "full_scale": None if has_plain_controls else f"rad/{time}",
-        }
-        changes["instrument"] = instrument = Instrument(**section("instrument", known))
+        changes["instrument"] = instrument = instrument_of(document["instrument"], problem)
         if instrument.sample_rate and "slices" not in document:
             changes["slices"] = instrument.samples(problem.duration)
     if "line" in document:
-        entries = section(
-            "line", {"low_pass": time, "gaussian": time, "settle": time, "oversample": None}
-        )
-        kinds = {"low_pass": LowPass, "gaussian": GaussianResponse}
-        responses = [kind(entries.pop(key)) for key, kind in kinds.items() if key in entries]
-        if len(responses) != 1:
-            raise ValueError("the section 'line' needs either low_pass or gaussian")
-        changes["line"] = Line(responses[0], **entries)
-    noise = {each.name: each for each in problem.noise}
-    correlated = {name: each for name, each in noise.items() if isinstance(each, Correlated)}
-    for name, entries in _check_keys(document.get("spectrum", {}), correlated, "spectrum.").items():
-        if len(_check_keys(entries, ["file", "sided"], f"spectrum.{name}.")) < 2:
-            raise ValueError(f"the section 'spectrum.{name}' needs both file and sided")
-        table = read_spectrum(folder / entries["file"], time, sided=entries["sided"])
-        # The models' operators hold no frequency of their own, so the spectrum's unit must fit.
-        operator = correlated[name].operator
-        is_plain = isinstance(operator, ControlGain) or (
-            isinstance(operator, ControlShift) and has_plain_controls
-        )
-        needed, unit = ("fraction", "1/Hz") if is_plain else ("frequency", "Hz^2/Hz")
-        if table.quantity != needed:
-            raise ValueError(
-                f"spectrum.{name}: {entries['file']} is the spectrum of a {table.quantity}, but "
-                f"this noise needs that of a {needed}, in a unit such as {unit}"
-            )
-        noise[name] = Correlated(name, correlated[name].operator, table, correlated[name].carrier)
-    return problem.replace(noise=list(noise.values()), **changes)
+        changes["line"] = line_of(document["line"], problem, folder)
+    return problem.replace(
+        noise=noises_of(document.get("spectrum", {}), problem, folder), **changes
+    )

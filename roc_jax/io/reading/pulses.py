@@ -1,141 +1,105 @@
-"""Pulses as CSV: a header, then each slice's start time and amplitudes in ordinary frequency."""
+"""Anybody's pulse, from a table or from a spectrometer's shape file."""
 
-import re
+from typing import Literal
 
 import numpy as np
 
 from ...problem import checks
-from ...problem.amplitude_units import is_frequency
 from ...problem.problem import Problem
 from ...problem.pulse import Pulse
-from ..files import PathLike
-from . import units
-from .table import NumberTable, read_table
+from ..files import PathLike, read_text
+from ..polar import full_scale_of, only_drive
+from . import units as units_of
+from .nmr_shapes import Shape, bruker_shape, format_of, varian_shape
+from .pulse_columns import samples_of
+from .slicing import Edges, Sliced, averaged, check_edges, on_slices
+from .table import Columns, Units, naming, table_of
 
-_UNNAMED = {"cycles_per_time": 2 * np.pi, "rad_per_time": 1.0}
-# What stands for the unit of an amplitude that is no frequency. The first is the one written.
-_PLAIN_NUMBER = ("number", "1", "")
-# The 2π of a name such as "Ω/2π", which marks an ordinary frequency.
-_TWO_PI = re.compile(r"2\s*\*?\s*(π|pi)")
-# What a column may add to a control's name: "/2π" and punctuation.
-_DECORATION = re.compile(r"/\(?2\s*\*?\s*(π|pi)\)?|[\W_]")
-
-
-def header_of(problem: Problem) -> list[str]:
-    """Return the header that `write_pulse` gives a problem's pulses."""
-    unit = problem.time_unit
-    frequency = units.FREQUENCY_UNITS[unit] if unit else "cycles_per_time"
-    # An apostrophe keeps a spreadsheet from running a name as a formula.
-    names = ("'" * (name.lstrip()[0] in "=+-@") + name for name in problem.system.names)
-    labels = (frequency if is_frequency(c) else _PLAIN_NUMBER[0] for c in problem.system.controls)
-    columns = (f"{name}_{label}" for name, label in zip(names, labels, strict=True))
-    return [f"time_{unit}" if unit else "time", *columns]
+Format = Literal["table", "bruker", "varian"]
+FORMATS = ("table", "bruker", "varian")
 
 
-def read_pulse(path: PathLike, problem: Problem) -> Pulse:
-    """Read a pulse for a problem, from a table of start times and amplitudes in any units.
+def read_pulse(
+    path: PathLike,
+    problem: Problem,
+    *,
+    columns: Columns = None,
+    units: Units = None,
+    edges: Edges = None,
+    resample: bool = False,
+    full_scale: float | None = None,
+    format: Format | None = None,
+) -> Pulse:
+    """Read a pulse for a problem, from a table in any units or from a Bruker or Varian shape.
 
-    The times must be the problem's own. Nothing is interpolated, and nothing is guessed. The
-    column of a control without an operator holds plain numbers, and takes no unit.
+    A table has a row for each slice: its time, which may be left out, and each control's amplitude.
+    An I/Q pair may be an amplitude and a phase instead. The column of a control without an operator
+    holds plain numbers, and takes no unit. The duration must be the problem's own.
+
+    Args:
+        path: A text file.
+        problem: The problem whose controls and slices the pulse is for.
+        columns: Those to take, by their titles or their places from 0.
+        units: A unit for each column, or one for all, where no header gives them: `"MHz"`, or
+            `("ns", "MHz", "deg")`.
+        edges: For samples at the slices' edges, with both ends. If they are "linear", straight
+            lines join them, and a slice is their mean. With "hold" each lasts until the next.
+        resample: Take a pulse on other slices, as its mean over each of the problem's.
+        full_scale: The amplitude of 100 %, as an angular frequency. By default it is the one that
+            a shape file notes, or else the instrument's, that of a `Modulus`, or the bound.
+        format: "table", "bruker" or "varian", if the content or the ending `.RF` does not tell.
 
     Example:
-        >>> problem = roc.models.qubit(slices=25)
-        >>> pulse = roc.models.bb1(np.pi, rabi=2 * np.pi * 0.01, slices=25)
-        >>> roc.write_pulse("pulse.csv", problem, pulse)
-        >>> np.allclose(roc.read_pulse("pulse.csv", problem).amplitudes, pulse.amplitudes)
-        True
+        >>> problem = roc.models.qubit(slices=2)
+        >>> np.savetxt("pulse.txt", [[10, 0], [10, 90]])
+        >>> pulse = roc.read_pulse("pulse.txt", problem, units=("MHz", "deg"))
+        >>> (pulse.amplitudes / (2 * np.pi)).round(6)  # x and y, in GHz
+        array([[0.01, 0.  ],
+               [0.  , 0.01]])
     """
     checks.as_instance(problem, Problem, "problem", "a Problem")
-    table = read_table(path)
-    try:
-        return _pulse(table, problem)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    checks.as_instance(resample, bool, "resample", "True or False")
+    check_edges(edges)
+    checks.check_known([format or "table"], FORMATS, "format", "format")
+    text = read_text(path)
+    is_described = columns is not None or units is not None
+    kind = format or ("table" if is_described else format_of(path, text))
+    with naming(path):
+        if kind == "table":
+            samples, clock = samples_of(table_of(text, columns, units), problem, full_scale)
+            return Pulse(on_slices(samples, clock, problem, edges, resample), problem.duration)
+        if is_described or edges:
+            raise ValueError(f"a {kind.title()} shape has fixed columns, units and edges")
+        shape = bruker_shape(text) if kind == "bruker" else varian_shape(text)
+        return Pulse(_from_shape(shape, problem, resample, full_scale), problem.duration)
 
 
-def _pulse(table: NumberTable, problem: Problem) -> Pulse:
-    expected, unit = header_of(problem), problem.time_unit
-    if len(table.header) != len(expected):
-        raise ValueError(f"it has the columns {table.header}, but the problem needs {expected}")
-    controls = problem.system.controls
-    # The end of a bare name such as "phi_a" is no unit.
-    bare = {control.name for control in controls if not is_frequency(control)} - {*expected}
-    columns = [(cell, "") if cell in bare else units.split_header(cell) for cell in table.header]
-    clock = next((i for i, (_, each) in enumerate(columns) if units.is_time(each)), 0)
-    others = [index for index in range(len(columns)) if index != clock]
-    order = _order([columns[index][0] for index in others], problem.system.names)
-    plain = [others[at] for at, each in zip(order, controls, strict=True) if not is_frequency(each)]
-    factors = []
-    for index, (cell, (name, given)) in enumerate(zip(table.header, columns, strict=True)):
-        if index in plain:
-            if given.lower() not in _PLAIN_NUMBER:
-                raise ValueError(
-                    f"the column {cell[:40]!r} belongs to a control without an operator, so its "
-                    f"unit cannot be converted: give plain numbers, as in {','.join(expected)}"
-                )
-            factors.append(1.0)
-            continue
-        try:
-            factors.append(_factor(name, given, unit, index == clock))
-        except ValueError as error:
-            example = f"as in {','.join(expected)}"
-            raise ValueError(f"the column {cell[:40]!r} needs a unit, {example}: {error}") from None
-    _check_times(table.values[:, clock], factors[clock], table.lines, problem)
-    return Pulse((table.values * factors)[:, others][:, order], problem.duration)
-
-
-def _factor(name: str, given: str, unit: str | None, clock: bool) -> float:
-    if unit is None:
-        if clock and not units.is_time(given):
-            return 1.0
-        if clock or given.lower() not in _UNNAMED:
-            raise ValueError("the problem names no time_unit, so other units cannot be converted")
-        return _UNNAMED[given.lower()]
-    if not given:
-        raise ValueError("it has none")
-    if "rad" in given.lower() and _TWO_PI.search(name.lower()):
-        raise ValueError("an amplitude over 2π is not in radians")
-    return units.factor(given, unit if clock else f"rad/{unit}")
-
-
-def _order(found: list[str], names: tuple[str, ...]) -> list[int]:
-    """Return the column of each control: by name, or else in order if no name contradicts that."""
-
-    def loose(name: str) -> str:
-        return _DECORATION.sub("", name.casefold())
-
-    for spelling in (lambda name: name.strip("' "), loose):
-        columns, wanted = list(map(spelling, found)), list(map(spelling, names))
-        if sorted(columns) == sorted(wanted) and len(set(wanted)) == len(wanted):
-            return [columns.index(name) for name in wanted]
-    if any(a != b and a in wanted for a, b in zip(columns, wanted, strict=True)):
-        raise ValueError(f"its columns {found} do not match the controls {list(names)}")
-    return list(range(len(names)))
-
-
-def _check_times(given: np.ndarray, factor: float, lines: list[int], problem: Problem) -> None:
-    step, unit = problem.duration / problem.slices, f" {problem.time_unit or ''}".rstrip()
-    times, index = given * factor, np.arange(len(given))
-    # Allow for the rounding of the printed times, if that is small beside a slice.
-    digits = next((n for n in range(16) if (np.round(given, n) == given).all()), 16)
-    rounding = 0.51 * 10.0**-digits * factor
-    slack = (6e-6 * abs(times)).clip(1e-9 * step, 0.05 * step) + rounding * (rounding < 0.05 * step)
-    if len(times) == problem.slices and (abs(times - index * step) <= slack).all():
-        return
-    gaps = np.diff(times)
-    usual = np.median(gaps) if len(gaps) else step
-    if (uneven := abs(gaps - usual) > 2 * slack[1:]).any() or usual <= 0:
+def _from_shape(shape: Shape, problem: Problem, resample: bool, full_scale: float | None) -> Sliced:
+    drive = only_drive(problem, "a shape")
+    if shape.seconds and shape.full_scale_hz and problem.time_unit:
+        seconds_per_unit = units_of.factor(problem.time_unit, "s")
+        if not np.isclose(shape.seconds, problem.duration * seconds_per_unit, 1e-6, 0):
+            raise ValueError(
+                f"it notes a duration of {shape.seconds / seconds_per_unit:g} {problem.time_unit}, "
+                f"but the problem's is {problem.duration:g} {problem.time_unit}"
+            )
+        if full_scale is None:
+            full_scale = 2 * np.pi * shape.full_scale_hz * seconds_per_unit
+    scale = full_scale_of(problem, drive.columns, full_scale)
+    if not np.isfinite(scale):
         raise ValueError(
-            f"its times are uneven or do not rise, at line {lines[uneven.argmax() + 1]}"
+            "a shape is in units of the full scale, and there is no bound: pass full_scale="
         )
-    if abs(times[0]) > slack[0]:
+    samples = np.zeros((len(shape.lengths), len(drive.columns)))
+    samples[:, drive.columns] = drive.amplitudes(scale * shape.envelope)
+
+    if np.ptp(shape.lengths) == 0 and len(samples) == problem.slices:
+        return samples
+    borders = np.r_[0, np.cumsum(shape.lengths)] * problem.slices / shape.lengths.sum()
+    is_counted = shape.lengths.sum() == problem.slices and (shape.lengths % 1 == 0).all()
+    if not resample and not is_counted:
         raise ValueError(
-            f"its first time is {times[0]:g}{unit}, but each slice's start counts from 0"
+            f"its {len(samples)} rows are not the problem's {problem.slices} slices: pass "
+            "resample=True to average them over those"
         )
-    if len(times) == problem.slices and abs(usual / step - 1) < 1e-5:
-        worst = abs(times - index * step).argmax()
-        raise ValueError(f"its times are uneven, at line {lines[worst]}")
-    raise ValueError(
-        f"it has {len(times)} slices with a duration of {len(times) * usual:g}{unit}, but the "
-        f"problem has {problem.slices} slices with a duration of {problem.duration:g}{unit}"
-    )
+    return averaged(samples, borders, problem.slices, is_linear=False)

@@ -1,47 +1,69 @@
 """Measured spectra from tables."""
 
 import re
-import unicodedata
+import warnings
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ...problem import checks
 from ...problem.spectra.measured import Quantity, Sided, SpectrumTable
-from ..files import PathLike
-from . import units
-from .table import NumberTable, read_table
+from ..files import PathLike, read_text
+from . import units as units_of
+from .densities import Density, density_of, name_and_density
+from .table import Column, Columns, Table, Units, naming, table_of
 from .unit_names import AmbiguousUnit
 
-_FRACTIONS = {"1": 1.0, "%": 1e-2, "ppm": 1e-6}
-# The noise's unit over the root of the bandwidth's: "Hz/√Hz", "V/sqrt(Hz)" or "V/rtHz".
-_AMPLITUDE_DENSITY = re.compile(r"\(?(.+?)\)?/(?:√|sqrt|rt)\(?(\w+)\)?", re.IGNORECASE)
-# Its square over the bandwidth's: "Hz^2/Hz", "(rad/s)**2/Hz", or "1/Hz" for a fraction.
-_POWER_DENSITY = re.compile(r"(?:\(?(.+?)\)?(?:\^|\*\*)?2|1)/\(?([\w/]+)\)?")
-# The square that is left above the bar when "rad^2/s^2" has lost its last one.
-_INNER_SQUARE = re.compile(r"\^?2/")
+Values = Float[np.ndarray, " points"]
+
+_FRACTIONS = {"1": 1.0, "%": 1e-2, "ppm": 1e-6, "ppb": 1e-9}
+_ERROR_WORDS = {
+    *("err", "error", "errors", "errorbar", "std", "stdev", "stddev", "stderr", "sd", "sem"),
+    *("sigma", "σ", "uncertainty", "unc", "delta", "δ", "d", "lower", "upper", "low", "high"),
+    *("lo", "hi", "min", "max", "ci"),
+}
+_FILLERS = {"bar", "bars", "of", "bound", "standard", "dev", "deviation"}
+_INTENSITY = re.compile(r"(?<![a-z])(rin|intensity)", re.IGNORECASE)
+_PHASE = re.compile(r"^(l|ℒ|pn|ssb)(?![a-z])|phase|phi|φ|ϕ", re.IGNORECASE)
+_AMPLITUDE = re.compile(r"(?<![a-z])am(pl|(?![a-z]))", re.IGNORECASE)
+# The halves of a two-sided spectrum may differ by this share without a word.
+_ASYMMETRY = 0.05
 
 
-class _DensityUnit(NamedTuple):
-    """The unit of the noise, that of the bandwidth, and the power that makes a value a density."""
+class _Scale(NamedTuple):
+    """What fluctuates, and the size of the file's unit of it in the problem's."""
 
-    noise: str
-    bandwidth: str
-    power: int
+    quantity: Quantity | None
+    factor: float
 
 
 def read_spectrum(
-    path: PathLike, time_unit: str, *, sided: Sided, sensitivity: float | None = None
+    path: PathLike,
+    time_unit: str,
+    *,
+    sided: Sided,
+    sensitivity: float | None = None,
+    columns: Columns = None,
+    units: Units = None,
 ) -> SpectrumTable:
     """Read a spectrum from two columns: the frequency, and the noise's density per hertz.
 
-    The header gives the units, as in `f (kHz),S (Hz²/Hz)`. The noise may be in any frequency unit,
-    ordinary or angular; or a fraction (`1/Hz`), for a gain. An amplitude density (`Hz/√Hz`) is
-    squared. For noise in another unit, such as `V²/Hz`, `sensitivity` is the angular frequency per
-    such unit. `time_unit` is the problem's, and `sided` is "one" or "two".
+    The header gives the units, as in `f (kHz),S (Hz²/Hz)`. The noise may be a frequency, ordinary
+    or angular, or a fraction (`1/Hz`), for a gain. An amplitude density (`Hz/√Hz`) is squared.
+    Phase noise (`rad²/Hz`, `dBc/Hz`) becomes frequency noise, by S_ν = f² S_φ. Intensity noise
+    (`dB/Hz`) is a fraction. An index and error bars are passed over.
 
-    Without a `sensitivity`, the table's `quantity` records whether it is a frequency's or a
-    fraction's.
+    Args:
+        path: A text file.
+        time_unit: The problem's.
+        sided: "one" or "two". Only a two-sided spectrum has negative frequencies.
+        sensitivity: The change of the noise's coefficient for one of the file's unit, such as the
+            angular frequency per volt for `V²/Hz`, or 0.5 for an intensity whose root is the
+            drive. Without it, the table's `quantity` records whether the noise is a frequency or a
+            fraction.
+        columns: The frequency's and the density's, by their titles or their places from 0.
+        units: Their units, where no header gives them: `("Hz", "Hz^2/Hz")`.
 
     Example:
         >>> rows = [[1e3, 400.0], [1e4, 40.0], [1e5, 4.0]]
@@ -49,64 +71,177 @@ def read_spectrum(
         >>> roc.read_spectrum("noise.csv", "ns", sided="one").quantity
         'frequency'
     """
-    time_unit = "us" if time_unit in ("µs", "μs") else time_unit
-    checks.check_known([time_unit], units.FREQUENCY_UNITS, "time_unit", "unit")
+    time_unit = units_of.checked_time_unit(time_unit)
+    if sided not in ("one", "two"):
+        raise ValueError(f"sided must be 'one' or 'two', got {sided!r}")
     if sensitivity is not None:
         sensitivity = abs(checks.as_number(sensitivity, "sensitivity"))
-    table = read_table(path)
-    try:
-        return _spectrum(table, time_unit, sided, sensitivity)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    text = read_text(path)
+    with naming(path):
+        return _spectrum(table_of(text, columns, units), time_unit, sided, sensitivity)
 
 
-def _spectrum(
-    table: NumberTable, unit: str, sided: Sided, sensitivity: float | None
-) -> SpectrumTable:
-    if len(table.header) != 2:
-        raise ValueError(f"it has the columns {table.header}, but a spectrum has two")
-    columns = [units.split_header(cell)[1] for cell in table.header]
-    first = int(bool(_density(columns[0])) and not _density(columns[1]))
-    hertz, density = units.FREQUENCY_UNITS[unit], _density(columns[1 - first])
-    if not columns[first] or density is None:
+def _spectrum(table: Table, unit: str, sided: Sided, sensitivity: float | None) -> SpectrumTable:
+    axis, column = _two_columns(table)
+    density = _density_unit(column)
+    if not axis.unit:
+        raise ValueError(f'the column {axis.label} needs a unit, as in units=("Hz", "Hz^2/Hz")')
+    hertz = units_of.FREQUENCY_UNITS[unit]
+    frequencies, values = table.numbers(axis), table.numbers(column)
+    in_hertz = _frequency_factor(axis.unit, "Hz")
+
+    if density.in_decibels:
+        if values.max() > 1000:
+            raise ValueError(f"line {table.lines[values.argmax()]} is too large to be in dB")
+        values = 10 ** (values / 10)
+    elif (values < 0).any():
         raise ValueError(
-            f"its header {table.header} must give the units of the frequency and of the density "
-            "per hertz, as in f (Hz),S (Hz^2/Hz)"
+            f"line {table.lines[values.argmin()]} has a negative density: if it is in dB, its "
+            "unit must say so, as dBc/Hz does for phase noise and dB/Hz for intensity noise"
         )
-    if re.search("rad|deg", density.bandwidth, re.IGNORECASE):
-        raise ValueError("a density per rad/s may or may not hold a factor of 2π: give it per Hz")
-    quantity = None
-    if sensitivity is None:
-        quantity, sensitivity = _noise_scale(density.noise, unit)
-    frequencies, values = table.values[:, first], table.values[:, 1 - first]
-    if (values < 0).any():
-        raise ValueError(
-            f"line {table.lines[values.argmin()]} has a negative density; is it in dB?"
-        )
-    order = np.argsort(frequencies, kind="stable")
-    if (repeated := np.diff(frequencies[order]) == 0).any():
-        raise ValueError(f"line {table.lines[order[repeated.argmax() + 1]]} repeats a frequency")
+    values = values**density.power
+    if density.noise == "c":
+        # ℒ(f) is one sideband: half of the one-sided S_φ, and so the two-sided one.
+        values, density = values * (2 if sided == "one" else 1), density._replace(noise="rad")
+    _warn_of_other_readings(column, density, sensitivity)
+    if sensitivity is None and (radians := _in_radians(density.noise)):
+        # The frequency is ν = (dφ/dt)/2π, so S_ν = f² S_φ.
+        values = values * (radians * in_hertz * frequencies) ** 2
+        density = density._replace(noise="Hz")
+    scale = _noise_scale(density.noise, unit) if sensitivity is None else _Scale(None, sensitivity)
+
+    frequencies, values = _from_zero_upwards(frequencies, values, table.lines, sided)
     return SpectrumTable(
-        frequencies[order] * _frequency_factor(columns[first], hertz),
-        values[order] ** density.power / _frequency_factor(density.bandwidth, hertz),
+        frequencies * _frequency_factor(axis.unit, hertz),
+        values / _frequency_factor(density.bandwidth, hertz),
         sided=sided,
         frequency="ordinary",
-        scale=sensitivity,
-        quantity=quantity,
+        scale=scale.factor,
+        quantity=scale.quantity,
     )
+
+
+# ---- The columns and their units.
+
+
+def _two_columns(table: Table) -> tuple[Column, Column]:
+    """Return the frequency's column and the density's."""
+    columns = table.columns
+    if not any(column.title or column.given_unit for column in columns):
+        raise ValueError(
+            "it has no header above the numbers that names each column and its unit. Say what "
+            'they are, as in columns=(0, 1), units=("Hz", "Hz^2/Hz")'
+        )
+    if len(columns) > 2 and not table.is_chosen:
+        columns = [each for each in columns if not any(_is_error_of(each, x) for x in columns)]
+    if len(columns) != 2:
+        raise ValueError(
+            f"it has the columns {table.labels}, but a spectrum has two: choose the frequency and "
+            "the density, as in columns=(0, 1)"
+        )
+    first, second = columns
+    return (second, first) if _stated(first) and not _stated(second) else (first, second)
+
+
+def _is_error_of(column: Column, other: Column) -> bool:
+    """Whether a title is such as "error", "dS" or "S_lower", beside a density named "S"."""
+    if column is other or not _stated(other):
+        return False
+    own, others = (name_and_density(each.title)[0].casefold() for each in (column, other))
+    if not _stated(column) and column.title[-1:] not in ")]":
+        own = column.title.casefold()  # The last word of "S_err" is no unit.
+    words = set(re.findall(r"[^\W\d_]+", own)) - set(re.findall(r"[^\W\d_]+", others)) - _FILLERS
+    is_prefixed = own in (f"d{others}", f"δ{others}", f"σ{others}", f"{others}err", "±", "+/-")
+    return is_prefixed or (bool(words) and words <= _ERROR_WORDS)
+
+
+def _stated(column: Column) -> Density | None:
+    if column.given_unit is not None:
+        return density_of(column.given_unit)
+    name, density = name_and_density(column.title)
+    if column.unit.lower() == "db" and _INTENSITY.search(name):  # RIN is always per hertz.
+        return density_of("dB/Hz")
+    return density
+
+
+def _density_unit(column: Column) -> Density:
+    """Return the unit of the values, with "c" as the noise only if they are a phase's."""
+    (name, own), density = name_and_density(column.title), _stated(column)
+    if density is None:
+        raise ValueError(
+            f"the column {column.label} must be a density per hertz, in a unit such as Hz^2/Hz, "
+            "1/Hz, V/√Hz, rad^2/Hz, dBc/Hz or dB/Hz. Give it in the header, as in "
+            'f (Hz),S (Hz^2/Hz), or as units=("Hz", "Hz^2/Hz")'
+        )
+    if re.search("rad|deg", density.bandwidth, re.IGNORECASE) or units_of.is_time(
+        density.bandwidth
+    ):
+        raise ValueError("a density per rad/s may or may not hold a factor of 2π: give it per Hz")
+    is_relative = density.in_decibels and density.noise in ("1", "c")
+    if column.given_unit is not None:
+        settles_decibels = is_relative and own and own.in_decibels and own.noise in ("1", "c")
+        if own and not settles_decibels and not _are_alike(own, density):
+            raise ValueError(
+                f"units gives {column.given_unit!r} for the column {column.label}, which states "
+                "another unit itself: mend one of the two"
+            )
+    elif is_relative and _INTENSITY.search(name):
+        return density._replace(noise="1")
+    elif is_relative and (_AMPLITUDE if density.noise == "c" else _PHASE).search(name):
+        raise ValueError(
+            f"the column {column.label} may be phase noise or intensity noise: pass "
+            'units=(None, "dBc/Hz") for the first, or units=(None, "dB/Hz") for the second'
+        )
+    return density
+
+
+def _are_alike(own: Density, given: Density) -> bool:
+    def agree(first: str, second: str) -> bool:
+        try:
+            return first == second or units_of.factor(first, second) == 1
+        except AmbiguousUnit:  # That is what `units` is there to settle.
+            return first.lower() == second.lower()
+        except ValueError:
+            return False
+
+    is_same_form = (own.power, own.in_decibels) == (given.power, given.in_decibels)
+    return is_same_form and agree(own.noise, given.noise) and agree(own.bandwidth, given.bandwidth)
+
+
+def _warn_of_other_readings(column: Column, density: Density, sensitivity: float | None) -> None:
+    if sensitivity is not None and _in_radians(density.noise):
+        warnings.warn(
+            "with a sensitivity, this noise is the phase itself times it. For the frequency noise "
+            "of an oscillator, f² S_φ, leave the sensitivity out.",
+            stacklevel=4,
+        )
+    is_intensity = density.in_decibels or _INTENSITY.search(column.name)
+    if sensitivity is None and density.noise == "1" and is_intensity:
+        warnings.warn(
+            "this is the relative noise of an intensity, and is taken as that of the gain. Pass "
+            "sensitivity=0.5 if the drive goes as the field, as on a one-photon transition, or "
+            "sensitivity=1 if it goes as the intensity.",
+            stacklevel=4,
+        )
+
+
+def _in_radians(unit: str) -> float | None:
+    try:
+        return units_of.factor(unit, "rad")
+    except ValueError:
+        return None
 
 
 def _frequency_factor(given: str, wanted: str) -> float:
     """Convert by way of hertz, where "mhz" is refused: slow noise is measured in millihertz too."""
-    return float(f"{units.factor(given, 'Hz') * units.factor('Hz', wanted):.16g}")
+    return float(f"{units_of.factor(given, 'Hz') * units_of.factor('Hz', wanted):.16g}")
 
 
-def _noise_scale(noise_unit: str, time_unit: str) -> tuple[Quantity, float]:
-    """Return what fluctuates, and the size of the file's unit of it in the problem's."""
+def _noise_scale(noise_unit: str, time_unit: str) -> _Scale:
     if noise_unit.lower() in _FRACTIONS:
-        return "fraction", _FRACTIONS[noise_unit.lower()]
+        return _Scale("fraction", _FRACTIONS[noise_unit.lower()])
     try:
-        return "frequency", _frequency_factor(noise_unit, f"rad/{time_unit}")
+        return _Scale("frequency", _frequency_factor(noise_unit, f"rad/{time_unit}"))
     except AmbiguousUnit:
         raise
     except ValueError:
@@ -115,12 +250,37 @@ def _noise_scale(noise_unit: str, time_unit: str) -> tuple[Quantity, float]:
         ) from None
 
 
-def _density(unit: str) -> _DensityUnit | None:
-    """Take apart a unit such as Hz²/Hz or Hz/√Hz. Return `None` if it is no density."""
-    plain = unicodedata.normalize("NFKC", unit)
-    plain = re.sub("_per_", "/", plain, flags=re.IGNORECASE).replace(" ", "")
-    if match := _AMPLITUDE_DENSITY.fullmatch(plain):
-        return _DensityUnit(match[1], match[2], power=2)
-    if match := _POWER_DENSITY.fullmatch(plain):
-        return _DensityUnit(_INNER_SQUARE.sub("/", match[1] or "1"), match[2], power=1)
-    return None
+# ---- The axis.
+
+
+def _from_zero_upwards(
+    frequencies: Values, values: Values, lines: list[int], sided: Sided
+) -> tuple[Values, Values]:
+    """Sort the rows, and fold the negative frequencies onto the positive ones."""
+    order = np.argsort(frequencies, kind="stable")
+    frequencies, values = frequencies[order], values[order]
+    if (repeated := np.diff(frequencies) == 0).any():
+        raise ValueError(f"line {lines[order[repeated.argmax() + 1]]} repeats a frequency")
+    if frequencies[0] >= 0:
+        return frequencies, values
+    if sided == "one":
+        raise ValueError(
+            f"line {lines[order[0]]} has a negative frequency, which a one-sided spectrum has "
+            'not: pass sided="two"'
+        )
+    if frequencies[-1] <= 0:
+        return abs(frequencies[::-1]), values[::-1]
+
+    axis = np.unique(abs(frequencies))
+    halves = np.array(
+        [np.interp(sign * axis, frequencies, values, np.nan, np.nan) for sign in (1, -1)]
+    )
+    folded = np.nanmean(halves, axis=0)
+    difference = np.nan_to_num(abs(halves[0] - halves[1]))
+    if np.trapezoid(difference, axis) > _ASYMMETRY * np.trapezoid(folded, axis):
+        warnings.warn(
+            "the spectrum differs between positive and negative frequencies. Classical noise has "
+            "a symmetric one, so their mean is taken.",
+            stacklevel=4,
+        )
+    return axis, folded

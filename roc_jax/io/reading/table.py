@@ -1,160 +1,209 @@
-"""The one reader of tables of numbers, for pulses and spectra alike."""
+"""The one reader of tables of numbers, for pulses, spectra and step responses alike."""
 
+import contextlib
 import csv
+import itertools
 import re
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from ..files import PathLike, read_text
-from .units import DECIMALS_OR_THOUSANDS
+from ..files import PathLike
+from .cells import NUMBER
+from .header import header_of
+from .rows import Rows, rows_of
+from .units import DECIMALS_OR_THOUSANDS, factor, split_header
 
-# A number with a decimal point or comma. Fortran writes its exponent with a D.
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?")
-_SEPARATORS = " \t,;|\"'"
-# A spreadsheet's error, such as #N/A or #DIV/0!, is a faulty cell and starts no comment.
-_HASH = r"#(?!(?:N/A|NV|[A-ZÀ-Ý¡¿/0]+[!?])(?:$|[\s,;|\"']))"
-# The start of a comment, as Python, MATLAB, C, Touchstone and Markdown mark it.
-_COMMENT = re.compile(rf"""[\s"']*({_HASH}#*|%+|//|!|```)""")
-# A unit of time or frequency alone in its cell, which marks a line of units below the names.
-_UNIT = re.compile(r"[(\[]?\s*([fpnuµμm]?s(ec)?|[kmgt]?hz|.?rad/.?s)\s*[)\]]?", re.IGNORECASE)
-_PLAIN = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u200b": ""})
-_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # From full-width forms.
-# Any run of separators, for as long as the file's own is not known.
-_BETWEEN_CELLS = re.compile(f"[{_SEPARATORS}]+")
-# A digit before any text, perhaps after empty cells and a sign.
-_STARTS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[+-]?[.,]?\d""")
-# Only blanks between two numbers, so that any comma must be a decimal one.
-_SPACE_BETWEEN_NUMBERS = re.compile(r"""[\d."']\s+["']?[+-]?[.,]?\d""")
-# What parts the names of aligned columns, which may hold single spaces.
-_WIDE_GAP = re.compile(r"\s{2,}|\t")
-# One word, with any unit that follows it: "t / ns", "S (Hz)" or "f [Hz]".
-_WORD_WITH_UNIT = re.compile(r"[^\s(\[]+(?:\s*/\s*\S+|\s*\(.*\)(?=$)|\s*\[[^\]]*\])*")
-# Several words up to a closing bracket: "start time (ns)".
-_UP_TO_BRACKET = re.compile(r"\S.*?[)\]](?=\s|$)")
+Columns = Sequence[int | str] | None
+Units = str | Sequence[str | None] | None
+
+# The titles of a column that only counts the rows.
+_INDEX = re.compile(r"|#|no\.?|index|idx|row|sample|point|unnamed: 0", re.IGNORECASE)
 
 
-class NumberTable(NamedTuple):
-    """The header's cells, the numbers below it, and each row's line in the file."""
+class Column(NamedTuple):
+    """One column, with its `place` in the file and its `title` in the header, if it has one.
 
-    header: list[str]
-    values: Float[np.ndarray, "rows columns"]
+    Attributes:
+        given_unit: The unit that the user states for it, beside or in place of the title's.
+    """
+
+    place: int
+    title: str
+    cells: list[str]
+    given_unit: str | None = None
+
+    @property
+    def label(self) -> str:
+        return repr(self.title[:40]) if self.title else str(self.place)
+
+    @property
+    def name(self) -> str:
+        return split_header(self.title)[0]
+
+    @property
+    def unit(self) -> str:
+        """The unit that the user gives, or else the title's. Two that differ are refused."""
+        own = split_header(self.title)[1]
+        if self.given_unit is None:
+            return own
+        if _is_known(own) and own != self.given_unit and not _is_same(self.given_unit, own):
+            raise ValueError(
+                f"units gives {self.given_unit!r} for the column {self.label}, which states "
+                "another unit itself: mend one of the two"
+            )
+        return self.given_unit
+
+
+class Table(NamedTuple):
+    """Some columns, and each row's line in the file.
+
+    Attributes:
+        is_chosen: Whether the user has named the columns, and so their order.
+    """
+
+    columns: list[Column]
     lines: list[int]
+    is_chosen: bool
+
+    @property
+    def labels(self) -> str:
+        return f"[{', '.join(column.label for column in self.columns[:20])}]"
+
+    def numbers(self, column: Column) -> Float[np.ndarray, " rows"]:
+        for line, cell in zip(self.lines, column.cells, strict=True):
+            if not NUMBER.fullmatch(cell):
+                found = f"{cell[:40]!r}, which is not a finite number" if cell else "an empty cell"
+                raise ValueError(f"line {line} has {found}, in the column {column.label}")
+        points = str.maketrans(",dD", ".ee")
+        values = np.array([float(cell.translate(points)) for cell in column.cells])
+        if not np.isfinite(values).all():
+            raise ValueError("it holds a number that is too large")
+        return values
 
 
-def read_table(path: PathLike) -> NumberTable:
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Begin the message of any fault in a file's content with the file's name."""
     try:
-        return _parse(read_text(path))
-    except (_Unreadable, csv.Error) as error:
+        yield
+    except (ValueError, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-class _Unreadable(Exception):
-    pass
-
-
-def _is_data(line: str) -> bool:
-    cells = _BETWEEN_CELLS.split(line.strip(_SEPARATORS))
-    return len(cells) > 1 and all(map(_NUMBER.fullmatch, cells))
-
-
-def _is_faulty_data(line: str) -> bool:
-    """Whether a line starts or ends as a row of numbers does."""
-    last_cell = _BETWEEN_CELLS.split(line.strip(_SEPARATORS))[-1]
-    starts_with_number = _STARTS_WITH_NUMBER.match(line)
-    return not _COMMENT.match(line) and bool(starts_with_number or _NUMBER.fullmatch(last_cell))
-
-
-def _parse(text: str) -> NumberTable:
-    lines = [(n, line) for n, line in enumerate(text.translate(_PLAIN | _NARROW).split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line.strip(_SEPARATORS)]
-    if not lines:
-        raise _Unreadable("the file is empty")
-    start = next((index for index, (_, line) in enumerate(lines) if _is_data(line)), None)
-    if start is None:
-        raise _Unreadable("it has no row of two or more plain numbers, without a cell of text")
-    # A faulty first row still belongs to the data, where its fault is named.
-    while start > 1 and _is_faulty_data(lines[start - 1][1]):
-        start -= 1
-    body = [(n, re.split(_HASH, line)[0]) for n, line in lines[start:] if not _COMMENT.match(line)]
-    delimiter = _delimiter([line for _, line in body])
-    rows = [_cells(line, delimiter) for _, line in body]
-    header = _header([line for _, line in lines[:start]], delimiter, max(rows, key=len))
-
-    width = max(len(header), *map(len, rows))
-    columns = [(name, [row[i] if i < len(row) else "" for row in rows]) for i, name in
-               enumerate(header + [""] * (width - len(header)))]  # fmt: skip
-    count = [str(n) for n in range(len(rows) + 1)]
-    spare = ([""] * len(rows), count[:-1], count[1:])  # Empty columns, and row numbers.
-    columns = [(name, cells) for name, cells in columns if name or cells not in spare]
-    numbers = [n for n, _ in body]
-    for name, cells in columns:
-        if not name:
-            hint = ": decimal commas need semicolons between the cells" if delimiter == "," else ""
-            line = next(n for n, cell in zip(numbers, cells, strict=True) if cell)
-            raise _Unreadable(f"line {line} has more cells than the header has names{hint}")
-        for line, cell in zip(numbers, cells, strict=True):
-            if not _NUMBER.fullmatch(cell):
-                found = f"{cell[:40]!r}, which is not a finite number" if cell else "an empty cell"
-                raise _Unreadable(f"line {line} has {found}, in the column {name[:40]!r}")
-    return NumberTable(
-        [name for name, _ in columns], _values([cells for _, cells in columns]), numbers
-    )
-
-
-def _delimiter(lines: list[str]) -> str:
-    sample = [line.strip() for line in lines[:50]]
-    for delimiter in ";|":
-        if any(delimiter in line for line in sample):
-            return delimiter
-    if any(_SPACE_BETWEEN_NUMBERS.search(line) for line in sample):
-        return "\t" if all("\t" in line for line in sample[:2]) else " "
-    return ","
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    line = line.replace("\t", " ").strip() if delimiter == " " else line
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip().strip("'").strip() for cell in cells]
-
-
-def _header(above: list[str], delimiter: str, row: list[str]) -> list[str]:
-    """Return the last line of names above the data, joined with a line of units if one follows."""
-    width, found = sum(map(bool, row)), []
-    plain = [line for line in above if not _COMMENT.match(line)]
-    commented = [_COMMENT.sub("", line, count=1) for line in above[-1:] if _COMMENT.match(line)]
-    for line in plain[-2:] + commented:
-        cells = _cells(line, delimiter)
-        if delimiter in " \t" and len(cells) != len(row) and '"' not in line:
-            cells = _WIDE_GAP.split(line.strip())
-            if len(cells) != width:  # Single spaces: a bracket belongs to the word before it.
-                cells = _WORD_WITH_UNIT.findall(line)
-                bracketed = _UP_TO_BRACKET.findall(line)
-                cells = bracketed if len(bracketed) == width else cells
-        found.append(cells)
-    if commented and len(found) > 1 and sum(map(bool, found[-2])) == width:
-        found.pop()  # The comment only follows the header.
-    if not found or sum(map(bool, found[-1])) < 2:
-        raise _Unreadable(
-            "it has no header above the numbers that names each column and its unit, "
-            "with the same separator as the rows"
+def table_of(text: str, columns: Columns = None, units: Units = None) -> Table:
+    """Return the `columns` that are asked for, or else all but the empty ones and an index."""
+    wanted = _as_list(columns, "columns", int | np.integer | str, "places from 0, or titles")
+    rows = rows_of(text, wanted and len(wanted) or None)
+    found = _all_columns(rows, has_units=units is not None)
+    kept = _without_spare(found) if wanted is None else _chosen(found, wanted)
+    _check_decimal_marks(found)
+    if isinstance(units, str):
+        units = [units] * len(kept)
+    table = Table(kept, rows.lines, wanted is not None)
+    given = _as_list(units, "units", str | None, "a unit for each column")
+    if given is None:
+        return table
+    if len(given) != len(kept):
+        raise ValueError(
+            f"units has {len(given)} entries for the {len(kept)} columns {table.labels}: give one "
+            "for each, or choose some with columns="
         )
-    names, last = found[-2] if len(found) > 1 else [], found[-1]
-    if len(names) == len(last) and _UNIT.fullmatch(last[0]):
-        return [f"{a} [{b.strip('()[]')}]" if b else a for a, b in zip(names, last, strict=True)]
-    return last
+    pairs = zip(kept, given, strict=True)
+    return table._replace(columns=[each._replace(given_unit=unit) for each, unit in pairs])
 
 
-def _values(columns: list[list[str]]) -> Float[np.ndarray, "rows columns"]:
-    cells = [cell for column in columns for cell in column]
-    commas = [cell for cell in cells if "," in cell]
-    if commas and any("." in cell for cell in cells):
-        raise _Unreadable(f"it mixes decimal points with commas, as in {commas[0]!r}")
+def _as_list(value: Any, what: str, kind: Any, expected: str) -> list | None:
+    if value is None:
+        return None
+    entries = list(value) if isinstance(value, tuple | list | range | np.ndarray) else [value]
+    if not entries or any(isinstance(each, bool) or not isinstance(each, kind) for each in entries):
+        raise ValueError(f"{what} takes {expected}, got {value!r}")
+    return entries
+
+
+def _all_columns(rows: Rows, has_units: bool) -> list[Column]:
+    widest = max(rows.cells, key=lambda cells: sum(map(bool, cells)))
+    header = header_of(rows.above, rows.delimiter, widest)
+    # A line that does not fit is a title, unless it looks too much like a header to be passed over.
+    looks_like_header = header.units >= 2 or (header.units and not has_units)
+    titles = header.titles if header.fits or looks_like_header else []
+    padded = itertools.zip_longest(titles, *rows.cells, fillvalue="")
+    columns = [Column(place, title, cells) for place, (title, *cells) in enumerate(padded)]
+    for column in columns if titles and not header.fits else []:
+        if not column.title and any(column.cells) and not _counts_rows(column, from_start=True):
+            hint = ": decimal commas need semicolons between the cells" * (rows.delimiter == ",")
+            line = next(line for line, cell in zip(rows.lines, column.cells, strict=True) if cell)
+            raise ValueError(f"line {line} has more cells than the header has names{hint}")
+    # Nothing tells which cell of a row is missing, or which two are halves of one number.
+    if rows.delimiter in ", " and not titles:
+        lengths = [len(cells) for cells in rows.cells]
+        usual = max(set(lengths), key=lengths.count)
+        for line, cells in zip(rows.lines, rows.cells, strict=True):
+            if any(cells[usual:]) or (len(cells) < usual and any(columns[usual - 1].cells)):
+                raise ValueError(f"line {line} has {len(cells)} cells, and most rows have {usual}")
+    return columns
+
+
+def _counts_rows(column: Column, from_start: bool = False) -> bool:
+    """Whether a column holds rising whole numbers. A filter may have left some of them out."""
+    if not all(cell.isdecimal() for cell in column.cells):
+        return False
+    counts = [int(cell) for cell in column.cells]
+    if from_start:
+        return counts[0] in (0, 1) and counts == list(range(counts[0], counts[0] + len(counts)))
+    return len(set(counts)) == len(counts)
+
+
+def _without_spare(columns: list[Column]) -> list[Column]:
+    has_header = any(column.title for column in columns)
+
+    def is_index(column: Column) -> bool:
+        is_numbering = _counts_rows(column, from_start=column.place > 0)
+        return has_header and bool(_INDEX.fullmatch(column.title)) and is_numbering
+
+    return [each for each in columns if (each.title or any(each.cells)) and not is_index(each)]
+
+
+def _chosen(columns: list[Column], wanted: list[int | str]) -> list[Column]:
+    def named(key: int | str) -> Column:
+        if not isinstance(key, str):
+            matches = [each for each in columns if each.place == key]
+        else:
+            matches = [each for each in columns if each.title == key] or [
+                each for each in columns if each.name.casefold() == key.casefold()
+            ]
+        if len(matches) != 1:
+            titles = [each.title[:40] for each in columns[:20]]
+            raise ValueError(
+                f"columns names {key!r}, which is {'more than one' if matches else 'none'} of its "
+                f"{len(columns)} columns, counted from 0" + f": {titles}" * any(titles)
+            )
+        return matches[0]
+
+    chosen = [named(key) for key in wanted]
+    if len({column.place for column in chosen}) < len(chosen):
+        raise ValueError(f"columns names a column twice: {wanted}")
+    return chosen
+
+
+def _check_decimal_marks(columns: list[Column]) -> None:
+    cells = [cell for column in columns for cell in column.cells]
+    commas = [cell for cell in cells if "," in cell and NUMBER.fullmatch(cell)]
+    if commas and any("." in cell and NUMBER.fullmatch(cell) for cell in cells):
+        raise ValueError(f"it mixes decimal points with commas, as in {commas[0]!r}")
     if commas and all(DECIMALS_OR_THOUSANDS.fullmatch(cell) for cell in commas):
-        raise _Unreadable(f"the comma in {commas[0]!r} may mark decimals or thousands: use a point")
-    plain = str.maketrans(",dD", ".ee")
-    values = np.array([float(cell.translate(plain)) for cell in cells]).reshape(len(columns), -1).T
-    if not np.isfinite(values).all():
-        raise _Unreadable("it holds a number that is too large")
-    return values
+        raise ValueError(f"the comma in {commas[0]!r} may mark decimals or thousands: use a point")
+
+
+def _is_known(unit: str) -> bool:
+    return _is_same(unit, unit)
+
+
+def _is_same(unit: str, other: str) -> bool:
+    try:
+        return abs(factor(unit, other) - 1) < 1e-12
+    except ValueError:
+        return False

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...problem import checks
 from .unit_names import AmbiguousUnit, full_name
 
 FREQUENCY_UNITS = {"s": "Hz", "ms": "kHz", "us": "MHz", "ns": "GHz", "ps": "THz", "fs": "PHz"}
@@ -41,6 +42,12 @@ def _registry() -> Any:
 
 def _unit(text: str, expect_mega: bool = False) -> Any:
     return _registry().Unit(full_name(text, expect_mega))
+
+
+def checked_time_unit(time_unit: str) -> str:
+    plain = "us" if time_unit in ("µs", "μs") else time_unit
+    checks.check_known([plain], FREQUENCY_UNITS, "time_unit", "unit")
+    return plain
 
 
 def is_time(text: str) -> bool:

@@ -46,7 +46,9 @@ def is_built_in(value: Any) -> bool:
 
 
 def _parameters(kind: type) -> list[inspect.Parameter]:
-    return list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
+    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]  # type: ignore[misc]
+    # A step response's gain only confirms its last value, so it is not stored.
+    return parameters[:2] if kind is line.StepResponse else parameters
 
 
 def encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -98,5 +100,7 @@ def decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {key: decode(each, arrays) for key, each in value["items"]}
     kind = _CLASSES[value["class"]]
     arguments = {name: decode(each, arrays) for name, each in value["arguments"].items()}
+    if kind is line.StepResponse:
+        arguments["gain"] = float(np.ravel(arguments["values"])[-1])
     starred = [p.name for p in _parameters(kind) if p.kind is p.VAR_POSITIONAL]
     return kind(*(arguments.pop(starred[0]) if starred else ()), **arguments)

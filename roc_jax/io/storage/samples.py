@@ -137,4 +137,4 @@ def _response(response: Any, problem: Problem) -> Any:
     edges = np.linspace(0, (problem.steps + 1) * problem.step, 16 * (problem.steps + 1) + 1)
     means = np.diff(response.ramp(edges)) / np.diff(edges)
     times = np.c_[edges[:-1], edges[1:] - 1e-7 * edges[1]].ravel()
-    return StepResponse(times, np.repeat(means, 2))
+    return StepResponse(times, np.repeat(means, 2), gain=means[-1])

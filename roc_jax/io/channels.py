@@ -14,13 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex
 
-from ...problem import checks
-from ...problem.amplitude_units import is_frequency
-from ...problem.problem import Problem, grid_of
-from ...problem.system import Carrier, Control
-from ...problem.targets.gates import AbstractGate
+from ..problem import checks
+from ..problem.amplitude_units import is_frequency
+from ..problem.problem import Problem, grid_of
+from ..problem.system import Carrier, Control
+from ..problem.targets.gates import AbstractGate
 
 Operator = Complex[np.ndarray, "d d"]
+# By control: that of its rotating frame, 0 for baseband, or `None` for a frame that is left open.
+Frequencies = Mapping[str, float | None]
 
 # Matrix elements below this share of an operator's largest one are rounding errors.
 _NEGLIGIBLE = 1e-9
@@ -49,7 +51,7 @@ class Channel(NamedTuple):
         return self.frame_hz != 0
 
 
-def channels_of(problem: Problem, frequencies_hz: Mapping[str, float] | None) -> list[Channel]:
+def channels_of(problem: Problem, frequencies_hz: Frequencies | None) -> list[Channel]:
     """Return the ports of a problem, given the frequencies that the user states by control."""
     controls = problem.system.controls
     stated = _checked_frequencies(frequencies_hz, problem.system.names)
@@ -94,13 +96,15 @@ def idle_frequencies(problem: Problem) -> list[float]:
     return [float(energies[state] - energies[0]) for state in excited_states(problem)]
 
 
-def _checked_frequencies(frequencies_hz: Any, names: tuple[str, ...]) -> dict[str, float]:
+def _checked_frequencies(frequencies_hz: Any, names: tuple[str, ...]) -> Frequencies:
     if frequencies_hz is None:
         return {}
     checks.as_instance(frequencies_hz, Mapping, "frequencies_hz", "a dictionary by control name")
     checks.check_known(frequencies_hz, names, "frequencies_hz", "control")
     return {
-        name: checks.as_number(value, f"the frequency of control {name!r}", minimum=0)
+        name: None
+        if value is None
+        else checks.as_number(value, f"the frequency of control {name!r}", minimum=0)
         for name, value in frequencies_hz.items()
     }
 
@@ -136,23 +140,24 @@ def _are_quadratures(first: Operator | None, second: Operator | None) -> bool:
     return bool(proportional and abs(ratio.imag) > _NEGLIGIBLE * abs(ratio))
 
 
-def _frame_frequency(members: list[Control], stated: dict[str, float]) -> float | None:
-    given = {stated[control.name] for control in members if control.name in stated}
+def _frame_frequency(members: list[Control], stated: Frequencies) -> float | None:
+    entries = [stated[control.name] for control in members if control.name in stated]
+    given = {each for each in entries if each is not None}
     if len(given) > 1:
         raise ValueError(
             f"the controls {members[0].name!r} and {members[1].name!r} are the quadratures of one "
             f"drive, so they cannot have the two frequencies {sorted(given)} Hz"
         )
-    if given:
-        return given.pop()
+    if entries:
+        return given.pop() if given else None
     carrier = members[0].carrier
     if carrier is not None and carrier.frequency != 0:
         return 0.0  # The carrier is the frequency that the problem states.
     operators = [control.operator for control in members if control.operator is not None]
-    return 0.0 if all(map(_is_diagonal, operators)) else None
+    return 0.0 if all(map(is_diagonal, operators)) else None
 
 
-def _is_diagonal(operator: Operator) -> bool:
+def is_diagonal(operator: Operator) -> bool:
     return bool(abs(np.tril(operator, -1)).max() <= _NEGLIGIBLE * abs(operator).max())
 
 
@@ -185,7 +190,7 @@ def _weights(problem: Problem, members: list[Control], qubit: int | None) -> tup
     if qubit is not None:
         excited = excited_states(problem)[qubit]
         elements = [in_subspace(problem, operator)[excited, 0] for operator in operators]
-    elif _is_diagonal(operators[0]):
+    elif is_diagonal(operators[0]):
         return (1.0,)
     else:
         sizes = abs(np.tril(operators[0], -1))

@@ -1,0 +1,117 @@
+"""What the exports for waveform generators share: names by channel, carriers, and the range."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Complex
+
+from ...problem import checks
+from ...problem.problem import Problem
+from ..channels import Frequencies, is_diagonal
+from .waveforms import PlayedGate, Waveform
+
+# By a control's name or a qubit's number, what plays it.
+Outputs = Mapping[str | int, str]
+# For all channels, or by a control's name.
+Levels = float | Mapping[str, float]
+
+# With fewer samples in a period, the images of a held carrier come too near to it.
+_SAMPLES_PER_PERIOD = 20
+
+
+def frames_of(problem: Problem, baseband: Sequence[str]) -> Frequencies:
+    """Put each drive on a rotating frame, whose frequency is in the user's own configuration."""
+    checks.as_instance(problem, Problem, "problem", "a Problem")
+    baseband = [baseband] if isinstance(baseband, str) else list(baseband)
+    checks.check_known(baseband, problem.system.names, "baseband", "control")
+    with_carriers = [
+        each.name
+        for each in problem.system.controls
+        if each.carrier and isinstance(each.operator, np.ndarray) and not is_diagonal(each.operator)
+    ]
+    return {**dict.fromkeys(with_carriers), **dict.fromkeys(baseband, 0.0)}
+
+
+def by_channel(gate: PlayedGate, given: Mapping[Any, Any], what: str) -> list[Any]:
+    """Return each channel's entry, or `None`. One name of an I/Q pair is enough."""
+    checks.as_instance(given, Mapping, what, "a dictionary by control name")
+    known = [name for channel in gate.channels for name in channel.controls]
+    checks.check_known((key for key in given if isinstance(key, str)), known, what, "control")
+    entries = []
+    for channel in gate.channels:
+        own = [given[name] for name in channel.controls if name in given]
+        if any(each != own[0] for each in own):
+            raise ValueError(f"{what} has two entries for the I/Q pair {channel.controls}")
+        entries.append(own[0] if own else None)
+    return entries
+
+
+def outputs_of(
+    gate: PlayedGate, given: Outputs | None, what: str
+) -> tuple[list[str], dict[str, float]]:
+    """Return the output of each channel, and by output the rotation rz(θ) that ends the gate."""
+    given = {} if given is None else given
+    stated = by_channel(gate, given, what)
+    outputs = [own or channel.name for own, channel in zip(stated, gate.channels, strict=True)]
+    rotations = []
+    for change in gate.virtual_z:
+        drives = [x for x, y in zip(outputs, gate.channels, strict=True) if y.qubit == change.qubit]
+        rotations += [(output, change.angle) for output in drives]
+        own = given.get(change.qubit, None if drives else f"q{change.qubit}_drive")
+        if own is not None and own not in drives:
+            rotations.append((own, change.angle - change.idle_angle))
+    free = [change.qubit for change in gate.virtual_z]
+    if spare := [key for key in given if not isinstance(key, str) and key not in free]:
+        raise ValueError(f"{what} names the unknown free qubit {spare[0]!r}; known are {free}")
+    for names in (outputs, [output for output, _ in rotations]):
+        for name in names:
+            checks.as_instance(name, str, f"each entry of {what}", "a name")
+        if len(set(names)) < len(names):
+            raise ValueError(f"{what} must give each channel and qubit its own, got {names}")
+    return outputs, dict(rotations)
+
+
+def output_samples(
+    gate: PlayedGate, levels: Levels, limits: Sequence[float], what: str
+) -> list[Complex[np.ndarray, " samples"]]:
+    """Return what each channel emits, given the output at its full scale and the largest one."""
+    if isinstance(levels, Mapping):
+        checks.check_known((key for key in levels if not isinstance(key, str)), [], what, "control")
+        stated = by_channel(gate, levels, what)
+    else:
+        stated = [levels] * len(gate.channels)
+    emitted = []
+    for channel, level, limit in zip(gate.channels, stated, limits, strict=True):
+        if level is None:
+            raise ValueError(f"{what} has no entry for the control {channel.controls[0]!r}")
+        samples = _with_carrier(channel)
+        level = checks.as_number(level, f"{what} of {channel.name!r}")
+        # An oscillator turns I into Q, so it is the modulus that must stay within the range.
+        peak = abs(samples).max()
+        if abs(level) * peak > limit * (1 + 1e-9):
+            raise ValueError(
+                f"{channel.name!r} reaches an output of {abs(level) * peak:.6g}, past the limit "
+                f"of {limit:.6g}. The largest setting that fits is {what}="
+                f"{np.floor(1e4 * limit / peak) / 1e4:g}: take off some attenuation, or search "
+                f"again within {limit / abs(level):.4g} of the full scale."
+            )
+        emitted.append(level * samples / max(1.0, abs(level) * peak / limit))
+    return emitted
+
+
+def _with_carrier(channel: Waveform) -> Complex[np.ndarray, " samples"]:
+    """Multiply a carrier into the samples, so that its phase starts anew with each gate."""
+    if not channel.carrier_hz:
+        return channel.samples
+    cycles_per_sample = channel.carrier_hz / channel.sample_rate_hz
+    if cycles_per_sample * _SAMPLES_PER_PERIOD > 1:
+        raise ValueError(
+            f"the carrier of {channel.name!r} is at {channel.carrier_hz:g} Hz, but the samples can "
+            f"hold at most {channel.sample_rate_hz / _SAMPLES_PER_PERIOD:g} Hz: write the problem "
+            "in a frame that rotates with it, or take to_openqasm or to_waveforms"
+        )
+    middles = np.arange(len(channel.samples)) + 0.5
+    carrier = np.cos(2 * np.pi * cycles_per_sample * middles + channel.carrier_phase)
+    # Holding each sample weakens a tone by this sinc.
+    return channel.samples * carrier / np.sinc(cycles_per_sample)

@@ -1,0 +1,120 @@
+"""Finding a table's header among the titles, comments and settings that stand above its numbers."""
+
+import re
+from typing import NamedTuple
+
+from .cells import COMMENT, SEPARATORS, cells_of
+from .unit_names import AmbiguousUnit, full_name
+from .units import split_header
+
+# A unit of time or frequency alone in its cell, which marks a line of units below the names.
+_UNIT = re.compile(
+    r"[(\[]?\s*([fpnuµμm]?s(ec(ond)?s?)?|[kmgt]?hz|hertz|.?rad/.?s)\s*[)\]]?", re.IGNORECASE
+)
+# What parts the names of aligned columns, which may hold single spaces.
+_WIDE_GAP = re.compile(r"\s{2,}|\t")
+# One word, with any unit that follows it: "t / ns", "S (Hz)" or "f [Hz]".
+_WORD_WITH_UNIT = re.compile(r"[^\s(\[]+(?:\s*/\s*\S+|\s*\(.*\)(?=$)|\s*\[[^\]]*\])*")
+# Several words up to a closing bracket: "start time (ns)".
+_UP_TO_BRACKET = re.compile(r"\S.*?[)\]](?=\s|$)")
+# A name that ends in a value, as in "RBW 250 Hz", belongs to a setting and not to a column.
+_ENDS_IN_VALUE = re.compile(r"[\s:=][+-]?\d[\d.,eE+-]*$")
+# How spectrum analysers and oscilloscopes state the unit of an axis: "x-Unit;Hz;".
+_AXIS_UNIT = re.compile(
+    r"\W*(x|y|horizontal|vertical)[-_ ]?(?:axis[-_ ]?)?units?[\"']?\s*[:=,;|\t ](.*)", re.IGNORECASE
+)
+_MOST_LINES = 200
+
+
+class Header(NamedTuple):
+    """The `titles` of the columns, whether they are as many, and how many of them name a unit."""
+
+    titles: list[str]
+    fits: bool
+    units: int
+
+
+def header_of(above: list[str], delimiter: str, row: list[str]) -> Header:
+    """Return the likeliest header: the last plain line above the numbers, or a comment below it."""
+    above = [line[:10_000] for line in above[-_MOST_LINES:]]
+    width = sum(map(bool, row))
+    plain = [place for place, line in enumerate(above) if not COMMENT.match(line)]
+    texts = [COMMENT.sub("", line, count=1) if COMMENT.match(line) else line for line in above]
+
+    candidates = []
+    for place in range(plain[-1] if plain else 0, len(above)):
+        titles = _titles(texts[place], delimiter, row)
+        if _UNIT.fullmatch(next(filter(None, titles), "")):
+            names = _titles(texts[place - 1], delimiter, row) if place else []
+            titles = _with_units(names, titles)
+        header = Header(titles, _fits(titles, row), sum(map(_names_a_unit, titles)))
+        candidates.append(((header.fits, header.units, place in plain, place), header))
+    best = max(candidates)[1] if candidates else Header([], False, 0)
+
+    stated = _axis_units(texts)
+    if stated and width == 2 and best.units < 2:
+        return Header([f"[{stated.pop(0)}]" if cell else "" for cell in row], True, 2)
+    if width == 1 and not best.units and any(map(_is_setting, best.titles)):
+        return Header([], False, 0)
+    return best
+
+
+def _fits(titles: list[str], row: list[str]) -> bool:
+    def reach(cells: list[str]) -> int:
+        return max((place for place, cell in enumerate(cells) if cell), default=-1)
+
+    return sum(map(bool, titles)) == sum(map(bool, row)) or reach(titles) == reach(row)
+
+
+def _titles(line: str, delimiter: str, row: list[str]) -> list[str]:
+    """Split a line as the rows are split, or else in another way that gives as many cells."""
+    usual = cells_of(line, delimiter)
+    others = [cells_of(line, other) for other in ",;\t|" if other in line and other != delimiter]
+    if delimiter not in " \t" or '"' in line:
+        ways = [usual, *others]
+    else:  # With single spaces, a bracket belongs to the word before it.
+        by_blanks = [
+            usual,
+            _WIDE_GAP.split(line.strip()),
+            _UP_TO_BRACKET.findall(line),
+            usual := _WORD_WITH_UNIT.findall(line),
+        ]
+        ways = [*others, *by_blanks]
+    fitting = [way for way in ways if _fits(way, row)]
+    return max(fitting, key=lambda way: sum(map(_names_a_unit, way)), default=usual)
+
+
+def _with_units(names: list[str], units: list[str]) -> list[str]:
+    names = names if len(names) == len(units) else [""] * len(units)
+    pairs = zip(names, units, strict=True)
+    return [f"{name} [{_unbracketed(unit)}]".strip() if unit else name for name, unit in pairs]
+
+
+def _unbracketed(unit: str) -> str:
+    return unit[1:-1] if unit[0] + unit[-1] in ("()", "[]") else unit
+
+
+def _is_setting(title: str) -> bool:
+    return bool(_ENDS_IN_VALUE.search(split_header(title)[0]))
+
+
+def _names_a_unit(title: str) -> bool:
+    unit = split_header(title)[1]
+    if not unit or _is_setting(title):
+        return False
+    if title.endswith((")", "]")) or "_per_" in unit.lower():
+        return True
+    try:
+        full_name(unit)
+    except ValueError as error:
+        return isinstance(error, AmbiguousUnit)
+    return True
+
+
+def _axis_units(lines: list[str]) -> list[str]:
+    """Return the units of the two axes, if an instrument's settings state both."""
+    stated = {}
+    for match in filter(None, map(_AXIS_UNIT.fullmatch, lines)):
+        axis = "x" if match[1].lower() in ("x", "horizontal") else "y"
+        stated[axis] = re.split(r"[,;|\t\"]", match[2].strip(SEPARATORS + ":="))[0]
+    return [stated["x"], stated["y"]] if len(stated) == 2 else []

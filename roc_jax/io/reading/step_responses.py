@@ -1,0 +1,163 @@
+"""A control line's step response, from the trace of an oscilloscope."""
+
+import warnings
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from ...problem import checks
+from ...problem.line import PLATEAU_TOLERANCE, StepResponse
+from ..files import PathLike, read_text
+from . import units as units_of
+from .table import Column, Columns, Table, Units, naming, table_of
+
+Trace = Float[np.ndarray, " samples"]
+
+# The plateau is the mean over this last share of the trace.
+_TAIL = 0.1
+# A change counts if it exceeds this share of the step, and so many times the trace's noise.
+_SHARE, _SIGMAS = 0.01, 5.0
+
+
+def read_step_response(
+    path: PathLike,
+    time_unit: str,
+    *,
+    height: float | Literal["plateau"] | None = None,
+    start: float = 0.0,
+    offset: float | None = None,
+    columns: Columns = None,
+    units: Units = None,
+) -> StepResponse:
+    """Read a `StepResponse` from two columns: the time, and the line's output in any unit.
+
+    The response is (output − offset)/height, from `start` on. Its last value, which it keeps, is
+    the mean over the last tenth of the trace, so that one noisy sample does not set the gain.
+
+    Args:
+        path: A text file.
+        time_unit: The problem's.
+        height: The change of the output that stands for a gain of 1, in the file's unit, or
+            "plateau" for the change at which the trace settles. Without it the plateau is taken,
+            with a warning unless that is 1.
+        start: The time of the step on the file's axis, in `time_unit`.
+        offset: The output before the step. By default it is the mean of the earlier samples.
+        columns: The time's and the output's, by their titles or their places from 0.
+        units: Their units, where no header gives them: `("s", "V")`.
+
+    Example:
+        >>> times = np.arange(-20, 121) / 4
+        >>> volts = 0.01 - 0.25 * np.expm1(-times.clip(0) / 2)
+        >>> np.savetxt("scope.csv", np.c_[times, volts], header="t (ns),CH1 (V)", delimiter=",")
+        >>> response = roc.read_step_response("scope.csv", "ns", height="plateau")
+        >>> np.interp([2.0, 30.0], response.times, response.values).round(3)  # 1 − 1/e, and 1
+        array([0.632, 1.   ])
+    """
+    time_unit = units_of.checked_time_unit(time_unit)
+    start = checks.as_number(start, "start")
+    offset = None if offset is None else checks.as_number(offset, "offset")
+    if isinstance(height, str) and height != "plateau":
+        raise ValueError(f'height must be a number in the file\'s unit, or "plateau": {height!r}')
+    if not isinstance(height, str | None) and not checks.as_number(height, "height"):
+        raise ValueError("height must not be zero")
+    text = read_text(path)
+    with naming(path):
+        table = table_of(text, columns, units)
+        clock, output = _two_columns(table)
+        times = table.numbers(clock) * units_of.factor(clock.unit, time_unit)
+        if (falling := np.diff(times) <= 0).any():
+            raise ValueError(f"its times do not rise, at line {table.lines[falling.argmax() + 1]}")
+        unit = output.given_unit or (output.unit if output.title[-1:] in ")]" else "")
+        return _response(times, table.numbers(output), unit, height, start, offset)
+
+
+def _two_columns(table: Table) -> tuple[Column, Column]:
+    if len(table.columns) != 2:
+        raise ValueError(
+            f"it has the columns {table.labels}, but a step response has two: choose the time and "
+            "the output, as in columns=(0, 1)"
+        )
+    first, second = table.columns
+    if units_of.is_time(first.unit):
+        return first, second
+    if units_of.is_time(second.unit):
+        return second, first
+    raise ValueError('no header gives the unit of its times: state it, as in units=("s", "V")')
+
+
+def _response(
+    times: Trace,
+    output: Trace,
+    unit: str,
+    height: float | str | None,
+    start: float,
+    offset: float | None,
+) -> StepResponse:
+    slack = 1e-6 * np.diff(times).min(initial=np.inf)
+    is_after = times >= start - slack
+    if is_after.sum() < 2:
+        raise ValueError(f"it has fewer than two samples from the time start={start:g} on")
+    tail = max(1, int(_TAIL * is_after.sum()))
+    if offset is None:
+        offset = _offset(output[~is_after], output, unit)
+    change = output - offset
+    plateau = float(change[-tail:].mean())
+    # Second differences leave out the slow rise, and a median leaves out the edge.
+    noise = np.median(abs(np.diff(change, 2))) / (0.6745 * np.sqrt(6)) if len(times) > 20 else 0.0
+    peak = abs(change).max()
+    if peak <= _SIGMAS * noise:
+        raise ValueError("it shows no step above its noise")
+    _check_start(times, abs(change), start, max(_SHARE * peak, _SIGMAS * noise))
+
+    if isinstance(height, str | None):
+        drift = abs(change[-2 * tail : -tail].mean() - plateau) if tail > 1 else 0.0
+        is_drifting = drift > max(_SHARE * peak, _SIGMAS * noise * np.sqrt(2 / tail))
+        if is_drifting or abs(plateau) < 0.3 * peak:
+            raise ValueError(
+                "the trace does not settle on a plateau: record a longer one, or give the change "
+                "that stands for a gain of 1 as height="
+            )
+        if height is None and abs(plateau - 1) > PLATEAU_TOLERANCE:
+            warnings.warn(
+                f"the trace settles {f'{plateau:.4g} {unit}'.strip()} from its offset of "
+                f'{offset:.4g}, and that is taken as a gain of 1. Pass height="plateau" to '
+                "confirm this, or as height the change that a line without loss would give.",
+                stacklevel=3,
+            )
+        height = plateau
+    values = np.r_[change[is_after][:-1], plateau] / height
+    return StepResponse((times[is_after] - start).clip(0), values, gain=values[-1])
+
+
+def _offset(earlier: Trace, output: Trace, unit: str) -> float:
+    if len(earlier):
+        # A trigger on the edge itself leaves some of the rise among the last of these.
+        return float(earlier[: max(1, len(earlier) // 2)].mean())
+    if unit in ("", "1") or abs(output[0]) <= PLATEAU_TOLERANCE * abs(output).max():
+        return 0.0
+    raise ValueError(
+        f"it begins at {output[0]:g} {unit}, and has no sample before the step that tells the "
+        "offset: give offset=, or the time of the step as start="
+    )
+
+
+def _check_start(times: Trace, size: Trace, start: float, threshold: float) -> None:
+    """Refuse an edge that begins before `start`, and warn of one that comes long after it."""
+    halfway = int(np.argmax(size >= size.max() / 2))
+    quiet = np.flatnonzero(size[:halfway] <= threshold)
+    if not quiet.size:
+        return
+    # The last quiet sample may have risen already, by less than the threshold.
+    onset, first_risen = times[max(0, quiet[-1] - 1)], times[quiet[-1] + 1]
+    if first_risen < start - 1e-6 * (first_risen - onset):
+        raise ValueError(
+            f"the output rises before the time {start:g}, as it does when the edge itself is the "
+            f"trigger: pass start={onset:.6g}, or an earlier time"
+        )
+    if onset - start > 10 * (times[halfway] - onset):
+        warnings.warn(
+            f"the output stays flat until the time {onset:.6g}, which counts as a delay of the "
+            f"line. If the instrument makes up for it, pass start={onset:.6g}.",
+            stacklevel=4,
+        )
