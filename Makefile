@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-floors lint docs benchmarks
+.PHONY: demo test test-slow test-floors lint docs notebooks benchmarks
 
 demo: .venv/core
 	$(BIN)/roc-jax optimize cz --out out/cz --verify --overwrite
@@ -27,6 +27,10 @@ lint: .venv/test
 
 docs: .venv/docs
 	$(BIN)/mkdocs build --strict
+
+# The notebooks are stored with their outputs, which the site shows.
+notebooks: .venv/test
+	$(BIN)/python tests/notebooks.py
 
 benchmarks: .venv/benchmark
 	for name in gradients every_device peers time_to_quality scaling efficiency; do \

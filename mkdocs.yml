@@ -10,7 +10,7 @@ validation:
   unrecognized_links: warn
   anchors: warn
 exclude_docs: /hooks/
-watch: [README.md, CONTRIBUTING.md, roc_jax]
+watch: [README.md, CONTRIBUTING.md, notebooks, roc_jax]
 
 nav:
   - Home: index.md
@@ -21,7 +21,14 @@ nav:
       - searching.md
       - checking.md
       - files.md
+      - instruments.md
       - pitfalls.md
+  - Notebooks:
+      - notebooks/qubit.md
+      - notebooks/own_device.md
+      - notebooks/rydberg.md
+      - notebooks/cz.md
+      - notebooks/ms.md
   - Examples:
       - examples/nmr.md
       - examples/nv.md
@@ -47,6 +54,7 @@ extra_css: [site.css]
 
 hooks:
   - docs/hooks/repository.py
+  - docs/hooks/notebooks.py
   - docs/hooks/reference.py
   - docs/hooks/mathml.py
 

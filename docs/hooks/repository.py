@@ -14,7 +14,12 @@ log = logging.getLogger("mkdocs.hooks.repository")
 
 ROOT = Path(__file__).parents[2]
 PAGE_OF_FILE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
-FILE_OF_PAGE = {page: file for file, page in PAGE_OF_FILE.items()}
+# hooks/notebooks.py makes these pages.
+PAGE_OF_NOTEBOOK = {
+    f"notebooks/{path.name}": f"notebooks/{path.stem}.md" for path in ROOT.glob("notebooks/*.ipynb")
+}
+PAGES = PAGE_OF_FILE | PAGE_OF_NOTEBOOK
+FILE_OF_PAGE = {page: file for file, page in PAGES.items()}
 # Code is matched too, and left as it is, since `table[name](value)` looks like a link.
 CODE_OR_LINK = re.compile(
     r"```.*?```|`[^`]*`|\[(?P<text>[^\[\]]*)\]\((?P<path>[^):#\s]+)(?P<anchor>#[^)]*)?\)", re.DOTALL
@@ -35,8 +40,8 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
         if link["path"] is None:
             return link[0]
         target = posixpath.normpath(posixpath.join(posixpath.dirname(source), link["path"]))
-        if target in PAGE_OF_FILE:
-            target = f"docs/{PAGE_OF_FILE[target]}"
+        if target in PAGES:
+            target = f"docs/{PAGES[target]}"
         if target.startswith("docs/"):
             path = posixpath.relpath(target, posixpath.dirname(f"docs/{uri}"))
             return f"[{link['text']}]({path}{link['anchor'] or ''})"

@@ -107,7 +107,8 @@ class Sampled(Ensemble):
     @classmethod
     def of(cls, noise: AbstractNoise, values: Any, weights: Any) -> "Sampled":
         (coupling,) = noise.couplings
-        return cls(noise.name, coupling.operator, values, weights, coupling.carrier)
+        build: Any = cls  # The type checker takes the fields for the arguments.
+        return build(noise.name, coupling.operator, values, weights, coupling.carrier)
 
 
 def _as_size(count: Any) -> int:

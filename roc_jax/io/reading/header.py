@@ -39,12 +39,12 @@ def header_of(above: list[str], delimiter: str, row: list[str]) -> Header:
     above = [line[:10_000] for line in above[-_MOST_LINES:]]
     width = sum(map(bool, row))
     plain = [place for place, line in enumerate(above) if not COMMENT.match(line)]
-    texts = [COMMENT.sub("", line, count=1) if COMMENT.match(line) else line for line in above]
+    texts = [_without_mark(line) for line in above]
 
     candidates = []
     for place in range(plain[-1] if plain else 0, len(above)):
         titles = _titles(texts[place], delimiter, row)
-        if _UNIT.fullmatch(next(filter(None, titles), "")):
+        if _UNIT.fullmatch(next((each for each in titles if each not in ("", "-")), "")):
             names = _titles(texts[place - 1], delimiter, row) if place else []
             titles = _with_units(names, titles)
         header = Header(titles, _fits(titles, row), sum(map(_names_a_unit, titles)))
@@ -57,6 +57,12 @@ def header_of(above: list[str], delimiter: str, row: list[str]) -> Header:
     if width == 1 and not best.units and any(map(_is_setting, best.titles)):
         return Header([], False, 0)
     return best
+
+
+def _without_mark(line: str) -> str:
+    """Return what a comment says. A spreadsheet may have put its mark inside the first quotes."""
+    mark = COMMENT.match(line)
+    return line[: mark.start(1)] + line[mark.end() :].lstrip(" ") if mark else line
 
 
 def _fits(titles: list[str], row: list[str]) -> bool:
@@ -86,12 +92,12 @@ def _titles(line: str, delimiter: str, row: list[str]) -> list[str]:
 
 def _with_units(names: list[str], units: list[str]) -> list[str]:
     names = names if len(names) == len(units) else [""] * len(units)
-    pairs = zip(names, units, strict=True)
-    return [f"{name} [{_unbracketed(unit)}]".strip() if unit else name for name, unit in pairs]
-
-
-def _unbracketed(unit: str) -> str:
-    return unit[1:-1] if unit[0] + unit[-1] in ("()", "[]") else unit
+    titles = []
+    for name, unit in zip(names, units, strict=True):
+        unit = unit[1:-1] if unit[:1] + unit[-1:] in ("()", "[]") else unit
+        is_new = unit not in ("", "-", split_header(name)[1])
+        titles.append(f"{name} [{unit}]".strip() if is_new else name)
+    return titles
 
 
 def _is_setting(title: str) -> bool:

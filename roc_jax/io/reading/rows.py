@@ -80,7 +80,7 @@ def _is_a_row(line: str, above: list[str], delimiter: str, sound: list[str]) -> 
     cells = cells_of(line, delimiter)
     if COMMENT.match(line) or _COUNT.fullmatch(line):
         return False
-    if cells == ["", *map(str, range(len(cells) - 1))]:  # The header that pandas makes up.
+    if cells[2:] and cells == ["", *map(str, range(len(cells) - 1))]:  # Made up by pandas.
         return False
     numbers = {place for place, cell in enumerate(cells) if NUMBER.fullmatch(cell)}
     texts = [cell for cell in cells if not NUMBER.fullmatch(cell) and not _MISSING.fullmatch(cell)]

@@ -21,6 +21,9 @@ Units = str | Sequence[str | None] | None
 
 # The titles of a column that only counts the rows.
 _INDEX = re.compile(r"|#|no\.?|index|idx|row|sample|point|unnamed: 0", re.IGNORECASE)
+_REMARK = re.compile(r"(remark|note|comment|label)s?", re.IGNORECASE)
+# A number such as "1.250", which is a thousand times larger in German than in English.
+_POINT_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 
 
 class Column(NamedTuple):
@@ -81,6 +84,7 @@ class Table(NamedTuple):
         values = np.array([float(cell.translate(points)) for cell in column.cells])
         if not np.isfinite(values).all():
             raise ValueError("it holds a number that is too large")
+        _refuse_thousands_points(column, values)
         return values
 
 
@@ -94,7 +98,7 @@ def naming(path: PathLike) -> Iterator[None]:
 
 
 def table_of(text: str, columns: Columns = None, units: Units = None) -> Table:
-    """Return the `columns` that are asked for, or else all but the empty ones and an index."""
+    """Return the `columns` that are asked for, or else all but empty ones, an index and remarks."""
     wanted = _as_list(columns, "columns", int | np.integer | str, "places from 0, or titles")
     rows = rows_of(text, wanted and len(wanted) or None)
     found = _all_columns(rows, has_units=units is not None)
@@ -148,10 +152,11 @@ def _all_columns(rows: Rows, has_units: bool) -> list[Column]:
 
 
 def _counts_rows(column: Column, from_start: bool = False) -> bool:
-    """Whether a column holds rising whole numbers. A filter may have left some of them out."""
-    if not all(cell.isdecimal() for cell in column.cells):
+    """Whether a column numbers the rows. A filter may have left some of them out."""
+    cells = [cell.removesuffix(".0") for cell in column.cells]
+    if not all(cell.isdecimal() and len(cell) < 20 for cell in cells):
         return False
-    counts = [int(cell) for cell in column.cells]
+    counts = [int(cell) for cell in cells]
     if from_start:
         return counts[0] in (0, 1) and counts == list(range(counts[0], counts[0] + len(counts)))
     return len(set(counts)) == len(counts)
@@ -164,7 +169,12 @@ def _without_spare(columns: list[Column]) -> list[Column]:
         is_numbering = _counts_rows(column, from_start=column.place > 0)
         return has_header and bool(_INDEX.fullmatch(column.title)) and is_numbering
 
-    return [each for each in columns if (each.title or any(each.cells)) and not is_index(each)]
+    def is_remark(column: Column) -> bool:
+        has_numbers = any(map(NUMBER.match, column.cells))
+        return bool(_REMARK.fullmatch(column.title)) and not has_numbers
+
+    filled = [each for each in columns if each.title or any(each.cells)]
+    return [each for each in filled if not is_index(each) and not is_remark(each)]
 
 
 def _chosen(columns: list[Column], wanted: list[int | str]) -> list[Column]:
@@ -196,6 +206,26 @@ def _check_decimal_marks(columns: list[Column]) -> None:
         raise ValueError(f"it mixes decimal points with commas, as in {commas[0]!r}")
     if commas and all(DECIMALS_OR_THOUSANDS.fullmatch(cell) for cell in commas):
         raise ValueError(f"the comma in {commas[0]!r} may mark decimals or thousands: use a point")
+
+
+def _refuse_thousands_points(column: Column, values: Float[np.ndarray, " rows"]) -> None:
+    """Refuse a column such as 500, 750, 1.000, whose point hardly marks decimals."""
+    is_dotted = np.array(["." in cell for cell in column.cells])
+    dotted = [cell for cell in column.cells if "." in cell]
+    if not dotted or is_dotted.all() or not all(map(_POINT_OR_THOUSANDS.fullmatch, dotted)):
+        return
+
+    def is_sorted(numbers: np.ndarray) -> bool:
+        return bool((np.diff(numbers) > 0).all() or (np.diff(numbers) < 0).all())
+
+    # A program that pads decimals with zeros does so for whole numbers too.
+    is_padded = any(cell.endswith("0") for cell in dotted) and abs(values).max() >= 100
+    is_sorted_only_so = is_sorted(np.where(is_dotted, 1000 * values, values)) > is_sorted(values)
+    if is_padded or (is_sorted_only_so and len(values) > 3):
+        raise ValueError(
+            f"the point in {dotted[0]!r} may mark decimals or thousands, in the column "
+            f"{column.label}: write its numbers alike, and without a mark for thousands"
+        )
 
 
 def _is_known(unit: str) -> bool:
