@@ -30,7 +30,7 @@ docs: .venv/docs
 
 # The notebooks are stored with their outputs, which the site shows.
 notebooks: .venv/test
-	$(BIN)/python tests/notebooks.py
+	$(BIN)/python tests/run_notebooks.py
 
 benchmarks: .venv/benchmark
 	for name in gradients every_device peers time_to_quality scaling efficiency; do \

@@ -1,16 +1,18 @@
 """The layers, the public names, the annotations, the manual and the notebooks."""
 
 import ast
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from importlib.util import resolve_name
 
 import matplotlib.pyplot as plt
-import nbclient
 import nbformat
 import pytest
+import run_notebooks
 from devices import ROOT
 
 import roc_jax as roc
@@ -104,11 +106,36 @@ def test_page_runs_and_its_links_lead_somewhere(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["qubit", "cz", "ms"])
-def test_notebook_runs_and_draws(name, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    book = nbformat.read(ROOT / f"notebooks/{name}.ipynb", 4)
-    nbclient.execute(book, cwd=ROOT / "notebooks")
+def warnings_beside_figures(book):
     outputs = [output for cell in book.cells for output in cell.get("outputs", [])]
     assert {"image/png", "text/html"} <= {kind for each in outputs for kind in each.get("data", {})}
+    return [each["text"] for each in outputs if each.get("name") == "stderr"]
+
+
+@pytest.mark.parametrize("name", run_notebooks.NAMES)
+def test_notebook_is_stored_with_its_outputs(name):
+    book = nbformat.read(run_notebooks.FOLDER / f"{name}.ipynb", 4)
+    assert not warnings_beside_figures(book)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", run_notebooks.NAMES)
+def test_notebook_runs_and_draws(name, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    warnings_beside_figures(run_notebooks.executed(name))  # A busy machine may well search less.
+
+
+@pytest.mark.slow
+def test_readme_leads_from_a_measured_spectrum_to_a_waveform(tmp_path, monkeypatch):
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    section = text.split("## From a measured spectrum to an instrument")[1].split("\n## ")[0]
+    blocks = dict(re.findall(r"```(\w+)\n(.*?)```", section, re.DOTALL))
+    assert blocks["toml"] == (ROOT / "examples/qubit.toml").read_text(encoding="utf-8")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    subprocess.run(["sh", "-e", "-c", blocks["sh"]], check=True, capture_output=True)
+    exec(blocks["python"], names := {})
+    (drive,) = json.loads((tmp_path / "gate.json").read_text())["channels"]
+    samples = names["section"].children[0].pulse.samples
+    assert samples.real == pytest.approx([0.8 * each for each in drive["i"]])
+    assert names["result"].check.infidelity < 1e-3

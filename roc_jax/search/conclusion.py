@@ -21,11 +21,17 @@ from .stages import Search
 
 
 def model_of_budget(search: Search) -> Problem:
-    """Return the problem, or its finer model if the pulse was polished on some of those levels."""
-    problem = search.problem
-    if search.correction_of(search.current).widens:
-        return refined(problem).replace(line=problem.line, truncation=None)
-    return problem
+    """Return the problem, with the finer levels or steps on which the pulse was polished."""
+    problem, correction = search.problem, search.correction_of(search.current)
+    if not correction.changes_model:
+        return problem
+    fine = refined(problem)
+    line = fine.line if correction.refines_line else problem.line
+    return (
+        fine.replace(line=line, truncation=None)
+        if correction.widens
+        else problem.replace(line=line)
+    )
 
 
 def as_played(problem: Problem, pulse: Pulse, engine: Any) -> Played:
@@ -61,6 +67,8 @@ def result_of(search: Search, played: Played, checked: Checked, interrupted: boo
         message += f" It was polished with {words}."
     if correction.widens:
         message += " Its budget is on the finer model, since the problem's own has too few levels."
+    if correction.refines_line:
+        message += " Its budget has those steps too, since the line's own are too coarse."
     return Result(
         problem=search.problem,
         pulse=played.pulse,

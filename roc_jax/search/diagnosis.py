@@ -51,7 +51,7 @@ def diagnose(race: Race, played: Played, check: Verification | None, interrupted
         return Verdict("missed", shortfall)
 
     if run.status == Status.RUNNING:
-        return Verdict("iterations", f"The best start was still gaining at the limit of {count}.")
+        return Verdict("iterations", f"The best start was still gaining after {count}.")
     if run.status == Status.STALLED:
         return Verdict("converged", f"The best start no longer gained after {count}.")
     fell = f"The objective fell to {job.stop.cost:g} or less in {count}"

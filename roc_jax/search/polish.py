@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ..analysis.montecarlo.disagreement import noiseless_error
 from ..analysis.montecarlo.verify import simulated
 from ..engines.few_levels import FewLevels
 from ..problem.ensemble import Ensemble, Sampled
@@ -44,16 +45,23 @@ class Correction(NamedTuple):
         samples_noise: Whether it takes the static noises to all orders.
         widens: Whether it takes some of the finer model's levels in.
         stiffness: A factor on the truncation's penalty.
+        refines_line: Whether it halves the steps in which the device feels the line.
     """
 
     samples_noise: bool = False
     widens: bool = False
     stiffness: float = 1.0
+    refines_line: bool = False
+
+    @property
+    def changes_model(self) -> bool:
+        return self.widens or self.refines_line
 
     def in_words(self) -> str:
         parts = ["the static noises to all orders"] * self.samples_noise
         parts += ["some of the finer model's levels"] * self.widens
         parts += [f"{self.stiffness:.2g} times the truncation's penalty"] * (self.stiffness != 1)
+        parts += ["twice the line's oversample"] * self.refines_line
         return " and ".join(parts)
 
 
@@ -62,14 +70,16 @@ class Finding(NamedTuple):
 
     Attributes:
         of_orders: What the static noises' higher orders surely add.
-        of_levels: What the finer model adds.
+        of_levels: What the finer model's levels add.
         penalty: What the objective charged for that instead.
+        of_steps: What the line's finer steps add.
     """
 
     error: float
     of_orders: float
     of_levels: float
     penalty: float
+    of_steps: float = 0.0
 
 
 def has_static_noise(problem: Problem) -> bool:
@@ -95,22 +105,27 @@ def examined(problem: Problem, race: Race) -> Finding:
     steady = Static | HigherOrder | Ensemble | Forbidden
     fine = refined(problem.replace(noise=[n for n in problem.noise if isinstance(n, steady)]))
     expected = terms["noiseless"] + lines_of(steady)
-    found = simulated(fine, race.pulse(leader).amplitudes, expected, _SAMPLES)
+    amplitudes = race.pulse(leader).amplitudes
+    found = simulated(fine, amplitudes, expected, _SAMPLES)
     quiet = found.quiet
     of_statics = found.infidelity - (quiet.errors.infidelity + quiet.forbidden) @ quiet.weights
     on_finer = quiet.errors.infidelity @ quiet.budget_weights(fine)
+    of_steps = 0.0
+    if problem.line is not None:
+        of_steps = on_finer - noiseless_error(fine.replace(line=race.problem.line), amplitudes)
     if any(isinstance(each, Sampled) for each in race.problem.noise):
         on_finer += of_statics  # The noiseless term is then the mean over their signs.
     return Finding(
         error=float(found.infidelity + lines_of(AbstractNoise) - lines_of(steady)),
         of_orders=float(of_statics - 2 * found.stderr - lines_of(Static | HigherOrder)),
-        of_levels=float(on_finer - terms["noiseless"]),
+        of_levels=float(on_finer - of_steps - terms["noiseless"]),
         penalty=float(terms.get("truncation", 0)),
+        of_steps=float(of_steps),
     )
 
 
 def next_correction(
-    problem: Problem, present: Correction, found: Finding, negligible: float, may_widen: bool
+    problem: Problem, present: Correction, found: Finding, negligible: float, may_remodel: bool
 ) -> Correction:
     """Return the correction to go on with. No gap counts that is `negligible` or less."""
     allowed = _SMALLEST_GAP * found.error + negligible
@@ -123,14 +138,21 @@ def next_correction(
         is_too_strong = to_match < 0.5 and share > _SMALLEST_PENALTY
         if is_too_weak or is_too_strong:
             factor = float(np.clip(to_match**_DAMPING, _LEAST_FACTOR, _MOST_FACTOR))
-        if may_widen and not widens and share > _LARGEST_PENALTY:
+        if may_remodel and not widens and share > _LARGEST_PENALTY:
             widens = wider_levels(problem) is not None
-    return Correction(present.samples_noise or needs_orders, widens, present.stiffness * factor)
+    return Correction(
+        samples_noise=present.samples_noise or needs_orders,
+        widens=widens,
+        stiffness=present.stiffness * factor,
+        refines_line=present.refines_line or (may_remodel and found.of_steps > allowed),
+    )
 
 
 def corrected(problem: Problem, correction: Correction) -> tuple[Problem, FewLevels | None]:
     """Return the problem to polish on, and an engine if it has levels to leave out."""
     engine, truncation = None, problem.truncation
+    if correction.refines_line:
+        problem = problem.replace(line=refined(problem).line)
     if truncation:
         top, finer, penalty = truncation.top, truncation.finer, truncation.penalty
         if correction.widens and (wider := wider_levels(problem)):

@@ -34,8 +34,8 @@ from .tournament import Allowance, Tournament
 # The share of a search's time at which the coarse stage ends.
 _COARSE_UNTIL = 0.55
 # The shares of the time left at which the best pulse is examined. A penalty takes several looks to
-# match, and the static noises one.
-_LOOKS_FOR_A_PENALTY, _LOOKS_OTHERWISE = (0.4, 0.3, 0.45), (0.6,)
+# match. Higher orders take one, but may come to matter only when the error has fallen further.
+_LOOKS_FOR_A_PENALTY, _LOOKS_OTHERWISE = (0.4, 0.3, 0.45), (0.6, 0.5)
 # A start with so many times the best objective does not go on to the next race.
 _HOPELESS = 5.0
 # A look may take this share of the time left, and a polish needs so many iterations to gain.
@@ -220,7 +220,7 @@ class Search:
         """Return the time that is left for races."""
         reserved = self.check.seconds if self.check else 0
         last_look = self._look_seconds if self.polishes else 0
-        if self.correction_of(self._last).widens and self._tournament:
+        if self.correction_of(self._last).changes_model and self._tournament:
             reserved += self._tournament.compiling_seconds  # For the budget on the finer model.
         return self._time_at(1) - reserved - last_look - time.perf_counter()
 
@@ -280,14 +280,16 @@ class Search:
         """Examine the best pulse, and begin a race on a corrected problem if that would pay."""
         arguments, present = self.arguments, self.correction_of(self._last)
         may_sample = has_static_noise(self.problem) and not present.samples_noise
-        if arguments.polish is False or not (may_sample or has_checked_guard(self.problem)):
+        is_thorough = bool(arguments.seconds or arguments.polish)
+        may_refine = is_thorough and self.problem.line is not None and not present.refines_line
+        may_correct = may_sample or may_refine or has_checked_guard(self.problem)
+        if arguments.polish is False or not may_correct:
             return False
         if len(self.polishes) >= len(_LOOKS_FOR_A_PENALTY) or not (found := self._look()):
             return False
-        is_thorough = arguments.seconds or arguments.polish
         negligible = float(self.main.job.stop.cost) if is_thorough else _NEGLIGIBLE_GAP
-        may_widen = bool(is_thorough) and arguments.engine is None
-        wanted = next_correction(self.problem, present, found, negligible, may_widen)
+        may_remodel = is_thorough and arguments.engine is None
+        wanted = next_correction(self.problem, present, found, negligible, may_remodel)
         # If more levels or the sampled noises are too dear, the rest may still be done.
         unsampled = wanted._replace(samples_noise=present.samples_noise)
         if wanted.widens and not present.widens:  # One new model at a time.
@@ -344,7 +346,7 @@ class Search:
         }
         choices = {
             "cuts levels": np.array(self.cuts_levels),
-            "corrections": np.array(self.corrections, float).reshape(-1, 3),
+            "corrections": np.array(self.corrections, float).reshape(-1, 4),
             "errors": np.array(self.errors[: len(self.polishes)], float),
         }
         return arrays and arrays | choices
@@ -358,8 +360,8 @@ class Search:
 
         self.errors = arrays["errors"].tolist()
         self.corrections = [
-            Correction(bool(samples_noise), bool(widens), stiffness)
-            for samples_noise, widens, stiffness in arrays["corrections"].tolist()
+            Correction(bool(samples_noise), bool(widens), stiffness, bool(refines_line))
+            for samples_noise, widens, stiffness, refines_line in arrays["corrections"].tolist()
         ]
         self.polishes = [self.polish_race(correction) for correction in self.corrections]
         self.coarse = self.coarse_race(bool(arrays["cuts levels"])) if of_race("coarse:") else None

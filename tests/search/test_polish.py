@@ -1,6 +1,7 @@
 """A search goes on with what its budget missed."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -125,3 +126,30 @@ def test_polish_mends_a_wrong_penalty_by_a_still_finer_model(penalty, tmp_path):
     assert errors[1] < errors[0] / 2
     assert polished.check.infidelity == pytest.approx(errors[1], rel=0.1, abs=1e-6)
     np.testing.assert_array_equal(search(True).pulse.amplitudes, polished.pulse.amplitudes)
+
+
+def fast_qubit_behind_a_line(levels, truncation=None):
+    """The levels above the qubit are far away, and it is the line's steps that are too coarse."""
+    energies = np.array([0, 1.2, 40, 55, 70])[:levels]
+    coupling = (np.eye(levels, k=1) + np.eye(levels, k=-1)) / 2
+    return roc.Problem(
+        roc.System(np.diag(energies), [roc.Control("u", coupling, (-0.6, 0.6))], subspace=[0, 1]),
+        roc.Gate([[0, 1], [1, 0]]),
+        [],
+        duration=16.0,
+        slices=16,
+        line=roc.Line(roc.LowPass(0.6), oversample=2, settle=3.0),
+        truncation=truncation,
+    )
+
+
+def test_coarse_steps_of_a_line_are_refined_and_not_blamed_on_the_levels():
+    problem = fast_qubit_behind_a_line(4, roc.Truncation([3], fast_qubit_behind_a_line(5), 1e-3))
+    with pytest.warns(roc.DisagreementWarning, match="raise its oversample"):
+        plain = roc.optimize(problem, starts=2, iterations=150)
+    with warnings.catch_warnings(action="ignore"):
+        polished = roc.optimize(problem, starts=2, iterations=150, polish=True)
+        smooth = problem.replace(line=roc.Line(roc.LowPass(0.6), oversample=32, settle=3.0))
+        before, after = (roc.verify(smooth, each.pulse).infidelity for each in (plain, polished))
+    assert "twice the line's oversample" in polished.message
+    assert after < before / 8  # The error falls with the fourth power of the step.

@@ -5,14 +5,14 @@ import numpy as np
 from ...problem.noise import Forbidden, HigherOrder, Static
 from ...problem.problem import Problem
 from .equation import Signal
-from .scoring import Quiet, simulated_changes
+from .scoring import Quiet, quiet_run, simulated_changes
 from .verification import AGREEMENT, RESOLUTION, Verification
 
 _MOST_CASES = 64
 
 
 def likely_cause(
-    check: Verification, fine: Problem, amplitudes: np.ndarray, quiet: Quiet
+    check: Verification, problem: Problem, fine: Problem, amplitudes: np.ndarray, quiet: Quiet
 ) -> str | None:
     """Return the largest of the reasons for a gap, or `None` if there is no gap to speak of.
 
@@ -33,7 +33,11 @@ def likely_cause(
     noise_gap = (check.infidelity - mixed) - (total - budgeted)
 
     if check.agrees or model_gap >= max(mixture_gap, abs(noise_gap)):
-        if replay.dimension < replay.finer_dimension:
+        blames_levels = replay.dimension < replay.finer_dimension
+        if blames_levels and problem.line is not None:  # The replay has changed both.
+            on_levels = noiseless_error(fine.replace(line=problem.line), amplitudes)
+            blames_levels = abs(on_levels - replay.noiseless) > abs(replay.finer - on_levels)
+        if blames_levels:
             fault = "the model has too few levels for this pulse, so add some or raise the penalty"
         elif fine.line is not None:
             fault = "the line's steps are too coarse for this pulse, so raise its oversample"
@@ -57,6 +61,12 @@ def likely_cause(
             "saturates or cancels against others"
         )
     return _higher_orders(check, fine, amplitudes, quiet, noise_gap)
+
+
+def noiseless_error(model: Problem, amplitudes: np.ndarray) -> float:
+    """Simulate what the budget's noiseless line holds."""
+    quiet = quiet_run(model, amplitudes, mixture=True)
+    return float(quiet.errors.infidelity @ quiet.budget_weights(model))
 
 
 def _higher_orders(

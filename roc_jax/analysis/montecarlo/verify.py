@@ -138,4 +138,4 @@ def simulated_check(
         ),
         virtual_z=phases_of_goal(fine, quiet.goal),
     )
-    return dataclasses.replace(check, cause=likely_cause(check, fine, amplitudes, quiet))
+    return dataclasses.replace(check, cause=likely_cause(check, problem, fine, amplitudes, quiet))
