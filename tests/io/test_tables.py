@@ -24,6 +24,10 @@ SAVED = {
     "decimal commas": GERMAN.encode(),
     "decimal commas and tabs": GERMAN.replace(";", "\t").encode(),
     "spaces": MICRO.replace(",", " ").encode(),
+    "numbers in titles": MICRO.replace("x (", "CH 1 (")
+    .replace("y (", "CH 2 (")
+    .replace(",", " ")
+    .encode(),
     "spaces after commas": CLEAN.replace(",", ", ").encode(),
     "title and comments": f"Pulse 7, Monday\n# gain = 3\n\n{CLEAN}".encode(),
     "commented header": f"# {CLEAN}".encode(),

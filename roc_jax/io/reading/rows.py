@@ -91,8 +91,9 @@ def _is_a_row(line: str, above: list[str], delimiter: str, sound: list[str]) -> 
     if len(filled) < len(needed):
         return False
     is_among_settings = _is_setting(line) and any(map(_is_setting, above))
-    is_numeric = numbers or (len(filled) > 1 and all(map(NUMBER.match, filled)))
-    return bool(is_numeric) and not is_among_settings
+    # A header may hold a number too, as in "CH 1 (MHz)", but it has more words.
+    is_numeric = len(numbers) >= len(texts) or (len(filled) > 1 and all(map(NUMBER.match, filled)))
+    return is_numeric and not is_among_settings
 
 
 def _is_setting(line: str) -> bool:
