@@ -7,6 +7,7 @@ the pair's operators.
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 from jaxtyping import Complex, Float
 
 from ..problem import checks
@@ -35,13 +36,18 @@ class Drive(NamedTuple):
     def amplitudes(self, envelope: Envelope) -> Float[np.ndarray, "samples columns"]:
         if len(self.columns) == 2:
             axes = np.array([np.real(self.weights), np.imag(self.weights)])
-            return np.linalg.solve(axes, np.array([envelope.real, envelope.imag])).T
+            return np.linalg.solve(axes, np.array([envelope.real, envelope.imag])).T + 0.0
         if (abs(envelope.imag) > _ON_AXIS * abs(envelope)).any():
             raise ValueError(
                 "its phases are not all 0° or 180°, which takes an I/Q pair, but the problem has "
                 "one control"
             )
         return envelope.real[:, None]
+
+
+def phasors(degrees: Float[np.ndarray, " samples"]) -> Envelope:
+    """Return exp(iφ), which is exact on the axes."""
+    return scipy.special.cosdg(degrees) + 1j * scipy.special.sindg(degrees)
 
 
 def polar_drives(problem: Problem) -> list[Drive]:

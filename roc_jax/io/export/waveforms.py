@@ -128,7 +128,7 @@ def to_waveforms(
         (('x', 'y'), 252, 2, 10000000)
     """
     amplitudes = np.asarray(known_amplitudes(problem, pulse))
-    what = "an export, which reads the ports and frames off the operators,"
+    what = "an export such as to_openqasm, which reads the ports and frames off the operators,"
     require_dense(problem.system.dimension, what, "Use write_pulse.")
     if problem.time_unit is None:
         raise ValueError("an instrument needs real times: give the problem a time_unit")

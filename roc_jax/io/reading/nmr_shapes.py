@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..files import PathLike
+from ..polar import phasors
 from .cells import COMMENT, plain
 from .table import Table, table_of
 
@@ -88,4 +89,4 @@ def _shape(
         raise ValueError(f"line {table.lines[abs(amplitudes).argmax()]} exceeds the full scale")
     note = _NOTE.search(text)
     full_scale_hz, seconds = map(float, note.groups()) if note else (None, None)
-    return Shape(amplitudes * np.exp(1j * np.radians(degrees)), lengths, full_scale_hz, seconds)
+    return Shape(amplitudes * phasors(degrees), lengths, full_scale_hz, seconds)

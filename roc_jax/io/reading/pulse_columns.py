@@ -6,7 +6,7 @@ import numpy as np
 
 from ...problem.amplitude_units import is_frequency
 from ...problem.problem import Problem
-from ..polar import Drive, full_scale_of, polar_drives
+from ..polar import Drive, full_scale_of, phasors, polar_drives
 from . import units
 from .slicing import Clock, Samples, clock_of
 from .table import Column, Table
@@ -91,7 +91,7 @@ def samples_of(
         values = table.numbers(column) * factor
         if drive in polar:
             phase = phases[column.place]
-            turned = np.exp(1j * table.numbers(phase) * units.factor(phase.unit, "rad"))
+            turned = phasors(table.numbers(phase) * units.factor(phase.unit, "deg"))
             samples[:, drive.columns] = drive.amplitudes(values * turned)
         else:
             samples[:, drive.columns[0]] = values
