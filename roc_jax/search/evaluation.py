@@ -18,6 +18,8 @@ Weights = Float[Array | np.ndarray, " terms"]
 # Below this the optimiser sees the objective itself, and above it the logarithm.
 _SMALLEST_OBJECTIVE = 1e-15
 _ERROR_PER_EXCESS = 3.0
+# Least squares counts a penalty beyond this by its logarithm, since its exponential would overflow.
+_LARGE_PENALTY = 10.0
 
 
 class Evaluation(NamedTuple):
@@ -33,7 +35,7 @@ class Evaluation(NamedTuple):
 
 
 class Squared(NamedTuple):
-    """The same `value` and `terms`, with residuals whose squares add up to exp(value), scaled.
+    """The same `value` and `terms`, with residuals whose squares grow as exp(value) does.
 
     `jacobian` gives their derivative. It is a function, since only an accepted trial needs it.
     """
@@ -80,7 +82,8 @@ def with_residuals(job: Job, weights: Weights, parameters: Parameters) -> Square
     remainder = squares.terms @ of_remainder + _ERROR_PER_EXCESS * shaped.excess
     root = jnp.sqrt(remainder.clip(0) + _SMALLEST_OBJECTIVE**2)  # Rounding can make it negative.
     # The penalty adds to the objective's logarithm, and so multiplies the squares.
-    scale = jnp.exp(shaped.penalty / 2)
+    softening = 1 + (shaped.penalty - _LARGE_PENALTY).clip(0)
+    scale = jnp.sqrt(jnp.exp(shaped.penalty.clip(None, _LARGE_PENALTY)) * softening)
     residuals = scale * jnp.append(squares.residuals, root)
 
     def jacobian() -> Array:
@@ -97,7 +100,7 @@ def with_residuals(job: Job, weights: Weights, parameters: Parameters) -> Square
         (of_root,) = pull_back(Shaped(by_remainder * slope, zero, by_remainder * _ERROR_PER_EXCESS))
         (of_penalty,) = pull_back(Shaped(jnp.zeros_like(slope), one, zero))
         rows = jnp.concatenate([rows, of_root.reshape(1, -1)])
-        return scale * rows + jnp.outer(residuals / 2, of_penalty.ravel())
+        return scale * rows + jnp.outer(residuals / (2 * softening), of_penalty.ravel())
 
     terms = jnp.asarray(squares.terms) * job.factors
     value = jnp.arcsinh(_in_smallest_objectives(terms, weights, shaped)) + shaped.penalty
