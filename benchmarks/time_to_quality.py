@@ -86,7 +86,7 @@ def ensemble_cost(problem: roc.Problem, samples: int = 8) -> Callable:
 def ensemble(problem: roc.Problem, start: np.ndarray, goal: float) -> np.ndarray:
     """Search with the same start, shaping and kind of optimiser as roc-jax."""
     shaping, cost, began = Shaping(problem), ensemble_cost(problem), time.perf_counter()
-    shaped = jax.jit(lambda parameters: shaping(parameters[:, None]))
+    shaped = jax.jit(lambda parameters: shaping(parameters[:, None])[:2])
     pulled = jax.jit(lambda parameters, slope: jax.vjp(shaped, parameters)[1]((slope, 1.0))[0])
 
     def objective(parameters: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,6 +1,7 @@
 """The arguments, and the rule that an error is one line."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -124,6 +125,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             print("roc-jax: interrupted", file=sys.stderr)
             return 130
+        except BrokenPipeError:  # Its reader, such as `head`, has seen enough.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         except Exception as error:
             message = str(error)
             if isinstance(error, OSError) and error.filename:

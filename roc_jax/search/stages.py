@@ -16,7 +16,8 @@ from ..problem.problem import Problem
 from ..problem.pulse import Pulse
 from .arguments import Arguments
 from .check import CheckPlan, plan_timed_check
-from .coarse import coarsened, on_slices
+from .coarse import coarsened
+from .effort import affordable_iterations, polish_iterations, usual_iterations
 from .job import Job
 from .polish import (
     Correction,
@@ -28,6 +29,7 @@ from .polish import (
     next_correction,
 )
 from .race import Race
+from .seeding import carried, seed
 from .starts import starts_of
 from .tournament import Allowance, Tournament
 
@@ -36,17 +38,10 @@ _COARSE_UNTIL = 0.55
 # The shares of the time left at which the best pulse is examined. A penalty takes several looks to
 # match. Higher orders take one, but may come to matter only when the error has fallen further.
 _LOOKS_FOR_A_PENALTY, _LOOKS_OTHERWISE = (0.4, 0.3, 0.45), (0.6, 0.5)
-# A start with so many times the best objective does not go on to the next race.
-_HOPELESS = 5.0
 # A look may take this share of the time left, and a polish needs so many iterations to gain.
 _MOST_FOR_A_LOOK, _FEWEST_FOR_A_POLISH = 0.15, 100
 # Without a clock, a smaller gap between the budget and the truth is polished only on request.
 _NEGLIGIBLE_GAP = 1e-6
-# Without a clock, a race gets the iterations that are estimated to take so long on one core.
-_USUAL_MICROSECONDS = 60e6
-_FEWEST_ITERATIONS, _MOST_ITERATIONS = 3000, 40_000
-# The shares of that for a race that has its starts already.
-_AFTER_COARSE, _POLISH = 0.3, 0.15
 # A coarse model pays if the problem affords fewer iterations than this, and it is this much faster.
 _PLENTY, _LEAST_SPEED_UP = 25_000, 2.5
 # To cut levels changes the optimum more than to cut slices does, so it needs a greater want.
@@ -124,7 +119,7 @@ class Search:
         race = self.current
         if race is not self.coarse:
             return race.pulse(race.leader())
-        amplitudes = self.main.job.shaping.amplitudes(self._carried(race, race.leader(), self.main))
+        amplitudes = self.main.job.shaping.amplitudes(carried(race, race.leader(), self.main))
         return Pulse(amplitudes, self.problem.duration)
 
     # ---- Running.
@@ -147,13 +142,13 @@ class Search:
         if self.coarse is not None:
             with self._opened(self.coarse) as (tournament, runner):
                 yield from tournament.run(runner, self._allowance(self.coarse))
-            self._seed(self.main, self.coarse)
+            seed(self.main, self.coarse, self.arguments)
 
     def leave_coarse_model(self) -> None:
         """After an interrupt, score the coarse model's best pulse on the problem itself."""
         if self.current is self.coarse:
             if not self.main.runs:
-                self._seed(self.main, self.coarse)
+                seed(self.main, self.coarse, self.arguments)
             with self.arguments.executor.open(self.main.job) as runner:
                 list(self.main.advance(runner, {0: 1}))
 
@@ -230,16 +225,9 @@ class Search:
         if self.arguments.seconds:
             return Allowance(deadline=time.perf_counter() + self._seconds_left())
         if race is self.coarse or race is self.main:
-            share = _AFTER_COARSE if race is self.main and self.coarse else 1
-            return Allowance(iterations=int(share * _usual_iterations(race.job)))
-        microseconds = max(_USUAL_MICROSECONDS, self.main.iterations * self.main.job.microseconds)
-        affordable = min(microseconds / race.job.microseconds, _MOST_ITERATIONS)
-        return Allowance(iterations=int(_POLISH * affordable))
-
-    def _affordable(self, job: Job) -> float:
-        if not self.arguments.seconds:
-            return _USUAL_MICROSECONDS / job.microseconds
-        return 1e6 * self.arguments.seconds * self.arguments.executor.width / job.microseconds
+            is_seeded = race is self.main and self.coarse is not None
+            return Allowance(iterations=usual_iterations(race.job, is_seeded))
+        return Allowance(iterations=polish_iterations(race.job, self.main))
 
     def _plan_check(self) -> None:
         assert self.arguments.seconds is not None
@@ -250,7 +238,7 @@ class Search:
     # ---- From stage to stage.
 
     def _coarse_race(self) -> Race | None:
-        affordable = self._affordable(self.main.job)
+        affordable = affordable_iterations(self.main.job, self.arguments)
         if not self.arguments.may_coarsen or self.problem.proposal or affordable > _PLENTY:
             return None
         race = self.coarse_race(
@@ -297,7 +285,7 @@ class Search:
         for correction in dict.fromkeys([wanted, unsampled._replace(widens=present.widens)]):
             race = None if correction == present else self._affordable_polish(correction)
             if race is not None:
-                self._seed(race, self._last)
+                seed(race, self._last, arguments)
                 self.errors.append(found.error)
                 self.polishes.append(race)
                 self.corrections.append(correction)
@@ -320,21 +308,6 @@ class Search:
     def polish_race(self, correction: Correction) -> Race:
         model, engine = corrected(self.problem, correction)
         return self._race(model, self.job_for(model, engine))
-
-    def _seed(self, race: Race, earlier: Race) -> None:
-        count = max(2, self.arguments.executor.width) if self.arguments.seconds else 2
-        best, *others = earlier.best_families(count) or [earlier.leader()]
-        hopeless = _HOPELESS * abs(earlier.objective(best))
-        hopeful = [index for index in others if earlier.objective(index) < hopeless]
-        for index, parent in enumerate([best, *hopeful]):
-            race.begin(index, parameters=self._carried(earlier, parent, race))
-
-    def _carried(self, race: Race, index: int, onto: Race) -> np.ndarray:
-        """Return the best parameters of a start, for another model of the problem."""
-        if race.problem.slices == onto.problem.slices:
-            return np.asarray(race.runs[index].best)
-        amplitudes = on_slices(race.pulse(index).amplitudes, onto.problem.slices)
-        return np.asarray(onto.problem.shape.guess(amplitudes, onto.job.shaping.grid), float)
 
     # ---- The state, as a checkpoint holds it.
 
@@ -367,8 +340,3 @@ class Search:
         self.coarse = self.coarse_race(bool(arrays["cuts levels"])) if of_race("coarse:") else None
         for prefix, race in self._all_races().items():
             race.restore(of_race(prefix))
-
-
-def _usual_iterations(job: Job) -> int:
-    affordable = _USUAL_MICROSECONDS / job.microseconds
-    return int(np.clip(affordable, _FEWEST_ITERATIONS, _MOST_ITERATIONS))

@@ -11,7 +11,7 @@ from oracles import gate, infidelity
 
 import roc_jax as roc
 from roc_jax.engines.few_levels import FewLevels
-from roc_jax.search import stages
+from roc_jax.search import effort
 from roc_jax.search.coarse import coarsened, on_slices
 from roc_jax.search.shaping import Shaping
 from roc_jax.search.starts import BredStart
@@ -21,8 +21,8 @@ from roc_jax.search.starts.varied import VariedStart
 @pytest.fixture
 def allow(monkeypatch):
     def iterations(count):
-        monkeypatch.setattr(stages, "_FEWEST_ITERATIONS", count)
-        monkeypatch.setattr(stages, "_MOST_ITERATIONS", count)
+        monkeypatch.setattr(effort, "_FEWEST_ITERATIONS", count)
+        monkeypatch.setattr(effort, "_MOST_ITERATIONS", count)
 
     monkeypatch.setattr("roc_jax.search.optimize._SECONDS_BETWEEN_CALLBACKS", 0)
     return iterations
