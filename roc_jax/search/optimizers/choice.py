@@ -9,6 +9,8 @@ from .whitened import WhitenedLBFGS
 
 # Beyond these, a Jacobian took longer than the gradients that it saved.
 _MOST_RESIDUALS, _MOST_PARAMETERS = 320, 2000
+# Where the engine carries the whole U(t) anyway, and nothing else, it pays up to four qubits.
+_MOST_RESIDUALS_OF_A_UNITARY = 512
 _USUAL_MEMORY, _LONG_MEMORY = 30, 100
 # An entry of L-BFGS's memory takes about this long for each parameter, and this long anyway.
 _MICROSECONDS_PER_NUMBER, _MICROSECONDS_PER_ENTRY = 2e-3, 1.0
@@ -33,7 +35,9 @@ def default_optimizer(
     residuals = count_residuals(lowered)
     # Unitarity ties about half of the residuals to the others.
     can_cancel = not lowered.task.integrals and residuals <= 2 * parameters
-    is_small = residuals <= _MOST_RESIDUALS and parameters <= _MOST_PARAMETERS
+    is_one_unitary = residuals == 2 * len(lowered.task.inputs) ** 2 == 2 * lowered.task.inputs.size
+    most_residuals = _MOST_RESIDUALS_OF_A_UNITARY if is_one_unitary else _MOST_RESIDUALS
+    is_small = residuals <= most_residuals and parameters <= _MOST_PARAMETERS
     if can_cancel and is_small and not why_no_squares(terms, lowered):
         return LevenbergMarquardt()
     long_time = _LONG_MEMORY * (_MICROSECONDS_PER_ENTRY + parameters * _MICROSECONDS_PER_NUMBER)
