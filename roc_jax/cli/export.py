@@ -6,11 +6,11 @@ from pathlib import Path
 from ..analysis.budget import budget
 from ..io.export import PlayedGate, to_openqasm, to_waveforms, write_pulse
 from ..io.files import refuse_existing, write_atomically
-from ..io.reading.units import quantity
 from ..problem.problem import Problem
 from ..problem.pulse import Pulse
 from ..problem.rounding import rounded
 from .commands import OVERWRITE, pulse_of
+from .tables import flag_quantity
 
 # By its ending, the flags that an output takes.
 _FLAGS = {
@@ -62,10 +62,8 @@ def run_export(options: Namespace) -> int:
 
 
 def _played(problem: Problem, pulse: Pulse, options: Namespace) -> PlayedGate:
-    try:
-        rate_hz = None if options.sample_rate is None else quantity(options.sample_rate, "Hz")
-    except ValueError as error:
-        raise ValueError(f"--sample-rate: {error}") from None
+    rate = options.sample_rate
+    rate_hz = None if rate is None else flag_quantity("--sample-rate", rate, "Hz")
     return to_waveforms(
         problem,
         pulse,
@@ -93,8 +91,6 @@ def _frequencies_hz(arguments: list[str]) -> dict[str, float]:
             raise ValueError(f"--frequency takes CONTROL=VALUE, as in x=5.1GHz: got {argument!r}")
         if name in frequencies:
             raise ValueError(f"--frequency names the control {name!r} twice")
-        try:
-            frequencies[name] = 0.0 if value.strip() == "0" else quantity(value, "Hz")
-        except ValueError as error:
-            raise ValueError(f"--frequency of {name!r}: {error}") from None
+        flag = f"--frequency of {name!r}"
+        frequencies[name] = 0.0 if value.strip() == "0" else flag_quantity(flag, value, "Hz")
     return frequencies

@@ -1,8 +1,9 @@
 """The flags that say how a table is read, and the command that shows a spectrum as it is read."""
 
+import contextlib
 import re
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -53,33 +54,44 @@ def _as_flag(argument: re.Match[str]) -> str:
     return f"--{argument[1].replace('_', '-')} {value}".strip()
 
 
+@contextlib.contextmanager
+def _naming_flags() -> Iterator[None]:
+    """Let a reader's advice name the flags, and not Python's arguments."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(_ARGUMENT.sub(_as_flag, str(error))) from None
+
+
+def flag_quantity(flag: str, text: str, unit: str) -> float:
+    try:
+        return quantity(text, unit)
+    except ValueError as error:
+        raise ValueError(f"{flag}: {error}") from None
+
+
 def pulse_from(path: str, problem: Problem, options: Namespace) -> Pulse:
     given = _table_options(options)
     if options.full_scale is not None:
         if problem.time_unit is None:
             raise ValueError("--full-scale needs a problem with a time_unit")
-        try:
-            given["full_scale"] = quantity(options.full_scale, f"rad/{problem.time_unit}")
-        except ValueError as error:
-            raise ValueError(f"--full-scale: {error}") from None
+        angular = f"rad/{problem.time_unit}"
+        given["full_scale"] = flag_quantity("--full-scale", options.full_scale, angular)
     given |= {"edges": options.edges, "resample": options.resample, "format": options.format}
-    try:
+    with _naming_flags():
         return read_pulse(path, problem, **given)
-    except ValueError as error:
-        raise ValueError(_ARGUMENT.sub(_as_flag, str(error))) from None
 
 
 def run_spectrum(options: Namespace) -> int:
     """Print a one-sided table in hertz, which reads back as the same spectrum."""
     given, is_fraction = _table_options(options), False
     if options.sensitivity is not None:
+        # Any letter but an exponent's e belongs to a unit.
         is_fraction = not re.search("[a-df-z]", options.sensitivity, re.IGNORECASE)
         text = options.sensitivity
         given["sensitivity"] = float(text) if is_fraction else quantity(text, "rad/s")
-    try:
+    with _naming_flags():
         table = read_spectrum(options.file, "s", sided=options.sided, **given)
-    except ValueError as error:
-        raise ValueError(_ARGUMENT.sub(_as_flag, str(error))) from None
     is_fraction |= table.quantity == "fraction"
     scale = float(table.scale) / (1 if is_fraction else 2 * np.pi)
     densities = table.values * scale**2 * (1 if options.sided == "one" else 2)

@@ -54,18 +54,18 @@ def polar_drives(problem: Problem) -> list[Drive]:
     """Return the I/Q pairs, or a problem's only control, whose sign is then its phase."""
     controls = problem.system.controls
     if len(controls) == 1:
-        return [Drive((0,), (1.0,))] * is_frequency(controls[0])
+        return [Drive((0,), (1.0,))] if is_frequency(controls[0]) else []
     require_dense(problem.system.dimension, "finding the I/Q pairs", "Use I and Q themselves.")
     channels = channels_of(problem, dict.fromkeys(problem.system.names))  # In rotating frames.
     pairs = [each for each in channels if len(each.columns) == 2]
     return [Drive(x.columns, x.weights) for x in pairs if is_frequency(controls[x.columns[0]])]
 
 
-def only_drive(problem: Problem, what: str) -> Drive:
+def only_drive(problem: Problem) -> Drive:
     drives = polar_drives(problem)
     if len(drives) != 1 or len(drives[0].columns) != len(problem.system.controls):
         raise ValueError(
-            f"{what} holds one drive, but the controls {list(problem.system.names)} are not one "
+            f"a shape holds one drive, but the controls {list(problem.system.names)} are not one "
             "I/Q pair, nor one control with an operator"
         )
     return drives[0]

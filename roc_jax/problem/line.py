@@ -180,11 +180,14 @@ class Line(eqx.Module):
     def responses(self) -> tuple[AbstractResponse, ...]:
         return tuple(response for _, response in self._responses)
 
+    def settling_slices(self, slices: int, duration: float) -> int:
+        """Return the whole slices in which the line rings down, after a pulse of so many."""
+        # The slack keeps a rounding error from adding a whole slice.
+        return int(np.ceil(self.settle / duration * slices - 1e-9))
+
     def steps(self, slices: int, duration: float) -> int:
         """Return the number of steps up to the end of the gate."""
-        # The slack keeps a rounding error from adding a whole slice.
-        settling_slices = int(np.ceil(self.settle / duration * slices - 1e-9))
-        return self.oversample * (slices + settling_slices)
+        return self.oversample * (slices + self.settling_slices(slices, duration))
 
     def kernel(
         self, names: tuple[str, ...], steps: int, step: float

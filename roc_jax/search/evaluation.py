@@ -82,6 +82,7 @@ def with_residuals(job: Job, weights: Weights, parameters: Parameters) -> Square
     remainder = squares.terms @ of_remainder + _ERROR_PER_EXCESS * shaped.excess
     root = jnp.sqrt(remainder.clip(0) + _SMALLEST_OBJECTIVE**2)  # Rounding can make it negative.
     # The penalty adds to the objective's logarithm, and so multiplies the squares.
+    # The factor is exp(penalty), continued along its tangent from a large penalty on.
     softening = 1 + (shaped.penalty - _LARGE_PENALTY).clip(0)
     scale = jnp.sqrt(jnp.exp(shaped.penalty.clip(None, _LARGE_PENALTY)) * softening)
     residuals = scale * jnp.append(squares.residuals, root)

@@ -109,9 +109,9 @@ def examined(problem: Problem, race: Race) -> Finding:
     found = simulated(fine, amplitudes, expected, _SAMPLES)
     quiet = found.quiet
     of_statics = found.infidelity - (quiet.errors.infidelity + quiet.forbidden) @ quiet.weights
-    on_finer = quiet.errors.infidelity @ quiet.budget_weights(fine)
+    on_finer = quiet.noiseless_error(fine)
     of_steps = 0.0
-    if problem.line is not None:
+    if race.problem.steps < fine.steps:  # There is a line, and no polish has refined it yet.
         of_steps = on_finer - noiseless_error(fine.replace(line=race.problem.line), amplitudes)
     if any(isinstance(each, Sampled) for each in race.problem.noise):
         on_finer += of_statics  # The noiseless term is then the mean over their signs.

@@ -64,9 +64,8 @@ def likely_cause(
 
 
 def noiseless_error(model: Problem, amplitudes: np.ndarray) -> float:
-    """Simulate what the budget's noiseless line holds."""
-    quiet = quiet_run(model, amplitudes, mixture=True)
-    return float(quiet.errors.infidelity @ quiet.budget_weights(model))
+    """Simulate a model without noise."""
+    return quiet_run(model, amplitudes, mixture=True).noiseless_error(model)
 
 
 def _higher_orders(

@@ -73,6 +73,10 @@ class Quiet(NamedTuple):
         """The weights if the mixture is left out."""
         return self.members.weights[self.member_of] * (self.start_of == 0)
 
+    def noiseless_error(self, problem: Problem) -> float:
+        """Return what the budget's noiseless line holds."""
+        return float(self.errors.infidelity @ self.budget_weights(problem))
+
     def budget_weights(self, problem: Problem) -> Float[np.ndarray, " cases"]:
         return self.weights if problem.count_mixture else self.subspace_weights
 

@@ -126,7 +126,7 @@ def simulated_check(
     fine = refined(problem)
     found = simulated(fine, amplitudes, lines.total, samples, seed, progress)
     quiet, k = found.quiet, found.quiet.inputs.shape[1]
-    replayed = float(quiet.errors.infidelity @ quiet.budget_weights(fine))
+    replayed = quiet.noiseless_error(fine)
     check = Verification(
         infidelity=found.infidelity,
         stderr=found.stderr,

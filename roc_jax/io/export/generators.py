@@ -56,7 +56,11 @@ def outputs_of(
     outputs = [own or channel.name for own, channel in zip(stated, gate.channels, strict=True)]
     rotations = []
     for change in gate.virtual_z:
-        drives = [x for x, y in zip(outputs, gate.channels, strict=True) if y.qubit == change.qubit]
+        drives = [
+            output
+            for output, channel in zip(outputs, gate.channels, strict=True)
+            if channel.qubit == change.qubit
+        ]
         rotations += [(output, change.angle) for output in drives]
         own = given.get(change.qubit, None if drives else f"q{change.qubit}_drive")
         if own is not None and own not in drives:
@@ -96,6 +100,7 @@ def output_samples(
                 f"{np.floor(1e4 * limit / peak) / 1e4:g}: take off some attenuation, or search "
                 f"again within {limit / abs(level):.4g} of the full scale."
             )
+        # This takes off only the rounding error that the check above lets pass.
         emitted.append(level * samples / max(1.0, abs(level) * peak / limit))
     return emitted
 

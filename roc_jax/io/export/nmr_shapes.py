@@ -11,7 +11,7 @@ from ..reading.slicing import Sliced
 
 def shape_text(kind: str, problem: Problem, amplitudes: Sliced, full_scale: float | None) -> str:
     """Return the file, with a comment on the power and the duration to set."""
-    drive = only_drive(problem, "a shape")
+    drive = only_drive(problem)
     if problem.time_unit is None:
         raise ValueError("a spectrometer needs real times: give the problem a time_unit")
     if any(control.carrier for control in problem.system.controls):
@@ -33,12 +33,16 @@ def shape_text(kind: str, problem: Problem, amplitudes: Sliced, full_scale: floa
     degrees = np.angle(envelope, deg=True).round(4) % 360
     # The spectrometer's software calibrates the power by this, as if the pulse had one phase.
     integral = abs(envelope.mean()) / scale
-    write = _bruker if kind == "bruker" else _varian
-    return "\n".join(write(sizes, degrees, integral, 360 * hertz * duration, note)) + "\n"
+    if kind == "bruker":
+        rotation_deg = integral * (360 * hertz * duration)
+        lines = _bruker(sizes, degrees, integral, rotation_deg, note)
+    else:
+        lines = _varian(sizes, degrees, integral, note)
+    return "\n".join(lines) + "\n"
 
 
 def _bruker(
-    sizes: np.ndarray, degrees: np.ndarray, integral: float, full_turn: float, note: str
+    sizes: np.ndarray, degrees: np.ndarray, integral: float, rotation_deg: float, note: str
 ) -> list[str]:
     per_cent = BRUKER_FULL_SCALE * sizes
     return [
@@ -53,7 +57,7 @@ def _bruker(
         f"##MINY= {degrees.min():.6E}",
         f"##MAXY= {degrees.max():.6E}",
         "##$SHAPE_EXMODE= None",
-        f"##$SHAPE_TOTROT= {integral * full_turn:.6E}",
+        f"##$SHAPE_TOTROT= {rotation_deg:.6E}",
         "##$SHAPE_BWFAC= 0.000000E+00",
         f"##$SHAPE_INTEGFAC= {integral:.6E}",
         "##$SHAPE_MODE= 1",
@@ -64,9 +68,7 @@ def _bruker(
     ]
 
 
-def _varian(
-    sizes: np.ndarray, degrees: np.ndarray, integral: float, full_turn: float, note: str
-) -> list[str]:
+def _varian(sizes: np.ndarray, degrees: np.ndarray, integral: float, note: str) -> list[str]:
     rows = zip(degrees, VARIAN_FULL_SCALE * sizes, strict=True)
     return [
         f"# {note}",

@@ -39,6 +39,11 @@ class _Laser(NamedTuple):
     raising: np.ndarray
     rabi_per_amplitude: float
 
+    @property
+    def transitions(self) -> tuple[np.ndarray, ...]:
+        """The upper and the lower level of each."""
+        return np.nonzero(abs(self.raising) > 1e-9)
+
 
 def to_pulser(problem: Problem, pulse: Pulse | Any, sequence: Any, channel: str) -> Any:
     """Add the gate to a Pulser `Sequence`, and return that sequence.
@@ -90,8 +95,8 @@ def to_pulser(problem: Problem, pulse: Pulse | Any, sequence: Any, channel: str)
             f"the gate lasts {len(rabi)} ns, and the longest that fits {limits.max_duration} ns"
         )
     room = (limits.max_abs_detuning or np.inf) - abs(detuning).max()
-    turning = _ramps(phase, room)
-    _warn_if_changed(problem, laser, envelope, detuning, turning)
+    phase_rate = _ramps(phase, room)
+    _warn_if_changed(problem, laser, envelope, detuning, phase_rate)
     # The laser either drives the qubits themselves, or lifts them to a third level.
     drives_qubits = drive.qubit is not None
     basis = limits.basis if drives_qubits else "digital"
@@ -100,7 +105,7 @@ def to_pulser(problem: Problem, pulse: Pulse | Any, sequence: Any, channel: str)
     sequence.add(
         pulser.Pulse(
             pulser.CustomWaveform(rabi.clip(0, limits.max_amp)),  # Only a rounding error is cut.
-            pulser.CustomWaveform(detuning - turning),
+            pulser.CustomWaveform(detuning - phase_rate),
             phase[0],
             # The detuning has turned the atoms' frame, and later pulses must follow it.
             post_phase_shift=phase[0] - phase[-1],
@@ -145,7 +150,7 @@ def _laser_of(problem: Problem, ports: list[Channel]) -> _Laser:
 
 def _detuning(problem: Problem, gate: PlayedGate, ports: list[Channel], laser: _Laser) -> Rates:
     """Return δ, from the controls that shift each of the laser's transitions alike."""
-    upper, lower = np.nonzero(abs(laser.raising) > 1e-9)
+    upper, lower = laser.transitions
     total = np.zeros(len(gate.channels[0].samples))
     for port, waveform in zip(ports, gate.channels, strict=True):
         if port.rotates:
@@ -177,13 +182,13 @@ def _check_range(problem: Problem, peak: float, largest: float | None, what: str
 
 def _ramps(phase: Rates, room: float) -> Rates:
     """Return dφ/dt. Each ramp has an even number of samples, so that its edge is in its middle."""
-    steps, turning = np.diff(phase), np.zeros(len(phase))
+    steps, phase_rate = np.diff(phase), np.zeros(len(phase))
     for edge in 1 + np.flatnonzero(abs(steps) > 1e-12):
         step = steps[edge - 1]
         half = math.ceil(abs(step) / max(2 * room * _SAMPLE_US, 1e-9)) or 1
         half = min(half, edge, len(phase) - edge)
-        turning[edge - half : edge + half] += step / (2 * half * _SAMPLE_US)
-    if abs(turning).max() > room * (1 + 1e-9):
+        phase_rate[edge - half : edge + half] += step / (2 * half * _SAMPLE_US)
+    if abs(phase_rate).max() > room * (1 + 1e-9):
         slice_samples = np.diff(np.flatnonzero(np.r_[1, abs(steps) > 1e-12, 1])).min()
         largest = room * _SAMPLE_US * max(1, slice_samples - slice_samples % 2)
         raise ValueError(
@@ -191,17 +196,17 @@ def _ramps(phase: Rates, room: float) -> Rates:
             f"the channel's detuning is {largest:.3g} rad. Search again with a MaxStep of that "
             "times the amplitude, or with longer slices."
         )
-    return turning
+    return phase_rate
 
 
 def _warn_if_changed(
-    problem: Problem, laser: _Laser, envelope: np.ndarray, detuning: Rates, turning: Rates
+    problem: Problem, laser: _Laser, envelope: np.ndarray, detuning: Rates, phase_rate: Rates
 ) -> None:
     """Compare the gate with ramps to the one with steps, on the problem's own levels."""
     system, raising = problem.system, laser.raising
     drift = system.drift / units.factor(str(problem.time_unit), "us")
     # The laser adds one to this count with each of its transitions.
-    upper, lower = np.nonzero(abs(raising) > 1e-9)
+    upper, lower = laser.transitions
     links = np.eye(len(drift))[upper] - np.eye(len(drift))[lower]
     excitations = np.diag(np.linalg.lstsq(links, np.ones(len(links)))[0])
 
@@ -216,7 +221,8 @@ def _warn_if_changed(
 
     phase = _unwrapped_phase(envelope)
     stepped = final_states(envelope, detuning)
-    ramped = final_states(abs(envelope) * np.exp(1j * phase[0]), detuning - turning)
+    ramped = final_states(abs(envelope) * np.exp(1j * phase[0]), detuning - phase_rate)
+    # A detuning turns the atom's frame in place of the laser's phase, so turn that frame back.
     ramped *= np.exp(1j * (phase[-1] - phase[0]) * excitations.diagonal())[:, None]
     error = 1 - abs(np.vdot(stepped, ramped) / stepped.shape[1]) ** 2
     if error > _HARMLESS:

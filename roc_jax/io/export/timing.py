@@ -71,7 +71,7 @@ def timing_of(
 
 
 def _settling_slices(problem: Problem, slice_length: float) -> int:
-    return math.ceil(problem.line.settle / slice_length - 1e-9) if problem.line else 0
+    return problem.line.settling_slices(1, slice_length) if problem.line else 0
 
 
 def _nearest(problem: Problem, rate: float, granularity: int, shortest: int) -> str:

@@ -34,7 +34,7 @@ class Header(NamedTuple):
     units: int
 
 
-def header_of(above: list[str], delimiter: str, row: list[str]) -> Header:
+def find_header(above: list[str], delimiter: str, row: list[str]) -> Header:
     """Return the likeliest header: the last plain line above the numbers, or a comment below it."""
     above = [line[:10_000] for line in above[-_MOST_LINES:]]
     width = sum(map(bool, row))
@@ -77,17 +77,13 @@ def _titles(line: str, delimiter: str, row: list[str]) -> list[str]:
     usual = cells_of(line, delimiter)
     others = [cells_of(line, other) for other in ",;\t|" if other in line and other != delimiter]
     if delimiter not in " \t" or '"' in line:
-        ways = [usual, *others]
+        ways, fallback = [usual, *others], usual
     else:  # With single spaces, a bracket belongs to the word before it.
-        by_blanks = [
-            usual,
-            _WIDE_GAP.split(line.strip()),
-            _UP_TO_BRACKET.findall(line),
-            usual := _WORD_WITH_UNIT.findall(line),
-        ]
-        ways = [*others, *by_blanks]
+        by_words = _WORD_WITH_UNIT.findall(line)
+        by_gaps, by_brackets = _WIDE_GAP.split(line.strip()), _UP_TO_BRACKET.findall(line)
+        ways, fallback = [*others, usual, by_gaps, by_brackets, by_words], by_words
     fitting = [way for way in ways if _fits(way, row)]
-    return max(fitting, key=lambda way: sum(map(_names_a_unit, way)), default=usual)
+    return max(fitting, key=lambda way: sum(map(_names_a_unit, way)), default=fallback)
 
 
 def _with_units(names: list[str], units: list[str]) -> list[str]:

@@ -106,10 +106,7 @@ def _name_of(drive: Drive, problem: Problem) -> str:
 
 
 def _is_angle(unit: str) -> bool:
-    try:
-        return bool(units.factor(unit, "rad"))
-    except ValueError:
-        return False
+    return units.factor_or_none(unit, "rad") is not None
 
 
 def _is_per_cent(unit: str) -> bool:

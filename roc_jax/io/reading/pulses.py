@@ -75,7 +75,7 @@ def read_pulse(
 
 
 def _from_shape(shape: Shape, problem: Problem, resample: bool, full_scale: float | None) -> Sliced:
-    drive = only_drive(problem, "a shape")
+    drive = only_drive(problem)
     if shape.seconds and shape.full_scale_hz and problem.time_unit:
         seconds_per_unit = units_of.factor(problem.time_unit, "s")
         if not np.isclose(shape.seconds, problem.duration * seconds_per_unit, 1e-6, 0):

@@ -54,12 +54,9 @@ def on_slices(
     has_both_ends = clock is not None and _is_at(clock, np.linspace(0, even[-1], len(samples)))
     if edges is None and len(samples) > 1 and has_both_ends:
         raise ValueError(_both_ends(len(samples), problem, resample))
-    if clock is None and not resample:
-        if edges is None and intervals == problem.slices + 1:
-            raise ValueError(f"{_both_ends(len(samples), problem, resample)}. Or {_RESAMPLE}")
-        raise ValueError(
-            f"it has {intervals} slices, and the problem {problem.slices}: {_RESAMPLE}"
-        )
+    has_one_more = clock is None and edges is None and intervals == problem.slices + 1
+    if has_one_more and not resample:
+        raise ValueError(f"{_both_ends(len(samples), problem, resample)}. Or {_RESAMPLE}")
     borders = even if clock is None or is_even else _uneven(clock, problem, edges, resample)
     if not resample:
         raise ValueError(

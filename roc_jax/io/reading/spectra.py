@@ -104,7 +104,7 @@ def _spectrum(table: Table, unit: str, sided: Sided, sensitivity: float | None) 
         # ℒ(f) is one sideband: half of the one-sided S_φ, and so the two-sided one.
         values, density = values * (2 if sided == "one" else 1), density._replace(noise="rad")
     _warn_of_other_readings(column, density, sensitivity)
-    if sensitivity is None and (radians := _in_radians(density.noise)):
+    if sensitivity is None and (radians := units_of.factor_or_none(density.noise, "rad")):
         # The frequency is ν = (dφ/dt)/2π, so S_ν = f² S_φ.
         values = values * (radians * in_hertz * frequencies) ** 2
         density = density._replace(noise="Hz")
@@ -181,10 +181,7 @@ def _density_unit(column: Column) -> Density:
     if column.given_unit is not None:
         settles_decibels = is_relative and own and own.in_decibels and own.noise in ("1", "c")
         if own and not settles_decibels and not _are_alike(own, density):
-            raise ValueError(
-                f"units gives {column.given_unit!r} for the column {column.label}, which states "
-                "another unit itself: mend one of the two"
-            )
+            raise column.two_units()
     elif is_relative and _INTENSITY.search(name):
         return density._replace(noise="1")
     elif is_relative and (_AMPLITUDE if density.noise == "c" else _PHASE).search(name):
@@ -209,7 +206,7 @@ def _are_alike(own: Density, given: Density) -> bool:
 
 
 def _warn_of_other_readings(column: Column, density: Density, sensitivity: float | None) -> None:
-    if sensitivity is not None and _in_radians(density.noise):
+    if sensitivity is not None and units_of.factor_or_none(density.noise, "rad"):
         warnings.warn(
             "with a sensitivity, this noise is the phase itself times it. For the frequency noise "
             "of an oscillator, f² S_φ, leave the sensitivity out.",
@@ -223,13 +220,6 @@ def _warn_of_other_readings(column: Column, density: Density, sensitivity: float
             "sensitivity=1 if it goes as the intensity.",
             stacklevel=4,
         )
-
-
-def _in_radians(unit: str) -> float | None:
-    try:
-        return units_of.factor(unit, "rad")
-    except ValueError:
-        return None
 
 
 def _frequency_factor(given: str, wanted: str) -> float:

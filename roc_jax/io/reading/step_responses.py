@@ -103,7 +103,8 @@ def _response(
         offset = _offset(output[~is_after], output, unit)
     change = output - offset
     plateau = float(change[-tail:].mean())
-    # Second differences leave out the slow rise, and a median leaves out the edge.
+    # Second differences leave out the slow rise, and a median leaves out the edge. They have
+    # six times the noise's variance, and the median size of a Gaussian number is 0.6745 σ.
     noise = np.median(abs(np.diff(change, 2))) / (0.6745 * np.sqrt(6)) if len(times) > 20 else 0.0
     peak = abs(change).max()
     if peak <= _SIGMAS * noise:

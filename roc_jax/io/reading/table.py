@@ -12,9 +12,9 @@ from jaxtyping import Float
 
 from ..files import PathLike
 from .cells import NUMBER
-from .header import header_of
+from .header import find_header
 from .rows import Rows, rows_of
-from .units import DECIMALS_OR_THOUSANDS, factor, split_header
+from .units import DECIMALS_OR_THOUSANDS, factor_or_none, split_header
 
 Columns = Sequence[int | str] | None
 Units = str | Sequence[str | None] | None
@@ -52,12 +52,18 @@ class Column(NamedTuple):
         own = split_header(self.title)[1]
         if self.given_unit is None:
             return own
-        if _is_known(own) and own != self.given_unit and not _is_same(self.given_unit, own):
-            raise ValueError(
-                f"units gives {self.given_unit!r} for the column {self.label}, which states "
-                "another unit itself: mend one of the two"
-            )
+        is_known = factor_or_none(own, own) is not None
+        ratio = factor_or_none(self.given_unit, own)
+        if is_known and (ratio is None or abs(ratio - 1) >= 1e-12):
+            raise self.two_units()
         return self.given_unit
+
+    def two_units(self) -> ValueError:
+        """Return the error for a given unit that contradicts the title's."""
+        return ValueError(
+            f"units gives {self.given_unit!r} for the column {self.label}, which states "
+            "another unit itself: mend one of the two"
+        )
 
 
 class Table(NamedTuple):
@@ -100,7 +106,7 @@ def naming(path: PathLike) -> Iterator[None]:
 def table_of(text: str, columns: Columns = None, units: Units = None) -> Table:
     """Return the `columns` that are asked for, or else all but empty ones, an index and remarks."""
     wanted = _as_list(columns, "columns", int | np.integer | str, "places from 0, or titles")
-    rows = rows_of(text, wanted and len(wanted) or None)
+    rows = rows_of(text, len(wanted) if wanted else None)
     found = _all_columns(rows, has_units=units is not None)
     kept = _without_spare(found) if wanted is None else _chosen(found, wanted)
     _check_decimal_marks(found)
@@ -130,25 +136,35 @@ def _as_list(value: Any, what: str, kind: Any, expected: str) -> list | None:
 
 def _all_columns(rows: Rows, has_units: bool) -> list[Column]:
     widest = max(rows.cells, key=lambda cells: sum(map(bool, cells)))
-    header = header_of(rows.above, rows.delimiter, widest)
+    header = find_header(rows.above, rows.delimiter, widest)
     # A line that does not fit is a title, unless it looks too much like a header to be passed over.
     looks_like_header = header.units >= 2 or (header.units and not has_units)
     titles = header.titles if header.fits or looks_like_header else []
     padded = itertools.zip_longest(titles, *rows.cells, fillvalue="")
     columns = [Column(place, title, cells) for place, (title, *cells) in enumerate(padded)]
-    for column in columns if titles and not header.fits else []:
+    if titles and not header.fits:
+        _refuse_untitled_cells(rows, columns)
+    if not titles and rows.delimiter in ", ":
+        _refuse_ragged_rows(rows, columns)
+    return columns
+
+
+def _refuse_untitled_cells(rows: Rows, columns: list[Column]) -> None:
+    hint = ": decimal commas need semicolons between the cells" if rows.delimiter == "," else ""
+    for column in columns:
         if not column.title and any(column.cells) and not _counts_rows(column, from_start=True):
-            hint = ": decimal commas need semicolons between the cells" * (rows.delimiter == ",")
             line = next(line for line, cell in zip(rows.lines, column.cells, strict=True) if cell)
             raise ValueError(f"line {line} has more cells than the header has names{hint}")
-    # Nothing tells which cell of a row is missing, or which two are halves of one number.
-    if rows.delimiter in ", " and not titles:
-        lengths = [len(cells) for cells in rows.cells]
-        usual = max(set(lengths), key=lengths.count)
-        for line, cells in zip(rows.lines, rows.cells, strict=True):
-            if any(cells[usual:]) or (len(cells) < usual and any(columns[usual - 1].cells)):
-                raise ValueError(f"line {line} has {len(cells)} cells, and most rows have {usual}")
-    return columns
+
+
+def _refuse_ragged_rows(rows: Rows, columns: list[Column]) -> None:
+    """Without a header, nothing tells which cell is missing, or which two are one number."""
+    lengths = [len(cells) for cells in rows.cells]
+    usual = max(set(lengths), key=lengths.count)
+    is_last_in_use = usual > 0 and any(columns[usual - 1].cells)
+    for line, cells in zip(rows.lines, rows.cells, strict=True):
+        if any(cells[usual:]) or (len(cells) < usual and is_last_in_use):
+            raise ValueError(f"line {line} has {len(cells)} cells, and most rows have {usual}")
 
 
 def _counts_rows(column: Column, from_start: bool = False) -> bool:
@@ -166,12 +182,11 @@ def _without_spare(columns: list[Column]) -> list[Column]:
     has_header = any(column.title for column in columns)
 
     def is_index(column: Column) -> bool:
-        is_numbering = _counts_rows(column, from_start=column.place > 0)
-        return has_header and bool(_INDEX.fullmatch(column.title)) and is_numbering
+        may_be_index = has_header and bool(_INDEX.fullmatch(column.title))
+        return may_be_index and _counts_rows(column, from_start=column.place > 0)
 
     def is_remark(column: Column) -> bool:
-        has_numbers = any(map(NUMBER.match, column.cells))
-        return bool(_REMARK.fullmatch(column.title)) and not has_numbers
+        return bool(_REMARK.fullmatch(column.title)) and not any(map(NUMBER.match, column.cells))
 
     filled = [each for each in columns if each.title or any(each.cells)]
     return [each for each in filled if not is_index(each) and not is_remark(each)]
@@ -220,20 +235,10 @@ def _refuse_thousands_points(column: Column, values: Float[np.ndarray, " rows"])
 
     # A program that pads decimals with zeros does so for whole numbers too.
     is_padded = any(cell.endswith("0") for cell in dotted) and abs(values).max() >= 100
-    is_sorted_only_so = is_sorted(np.where(is_dotted, 1000 * values, values)) > is_sorted(values)
+    as_thousands = np.where(is_dotted, 1000 * values, values)
+    is_sorted_only_so = is_sorted(as_thousands) and not is_sorted(values)
     if is_padded or (is_sorted_only_so and len(values) > 3):
         raise ValueError(
             f"the point in {dotted[0]!r} may mark decimals or thousands, in the column "
             f"{column.label}: write its numbers alike, and without a mark for thousands"
         )
-
-
-def _is_known(unit: str) -> bool:
-    return _is_same(unit, unit)
-
-
-def _is_same(unit: str, other: str) -> bool:
-    try:
-        return abs(factor(unit, other) - 1) < 1e-12
-    except ValueError:
-        return False

@@ -83,6 +83,14 @@ def factor(text: str, wanted: str) -> float:
     raise ValueError(f"{text!r} is not a unit of the same kind as {wanted}")
 
 
+def factor_or_none(text: str, wanted: str) -> float | None:
+    """Return the `factor`, or `None` for a unit that is unknown, ambiguous or of another kind."""
+    try:
+        return factor(text, wanted)
+    except ValueError:
+        return None
+
+
 def quantity(text: str, wanted: str) -> float:
     """Return a number with its unit, such as "7.5 GHz", in the `wanted` unit."""
     plain = unicodedata.normalize("NFKC", text).replace("\u2212", "-")

@@ -35,7 +35,8 @@ def default_optimizer(
     residuals = count_residuals(lowered)
     # Unitarity ties about half of the residuals to the others.
     can_cancel = not lowered.task.integrals and residuals <= 2 * parameters
-    is_one_unitary = residuals == 2 * len(lowered.task.inputs) ** 2 == 2 * lowered.task.inputs.size
+    dimension, states = lowered.task.inputs.shape
+    is_one_unitary = states == dimension and residuals == 2 * dimension**2  # Real and imaginary.
     most_residuals = _MOST_RESIDUALS_OF_A_UNITARY if is_one_unitary else _MOST_RESIDUALS
     is_small = residuals <= most_residuals and parameters <= _MOST_PARAMETERS
     if can_cancel and is_small and not why_no_squares(terms, lowered):
